@@ -1,0 +1,1 @@
+"""The motor board's firmware, for MicroPython."""

@@ -1,0 +1,167 @@
+"""car.toml, as types. Every key has a default, so a file holds only what differs."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+Size = Annotated[float, Meta(ge=0.02, le=20)]
+Offset = Annotated[float, Meta(ge=-20, le=20)]
+Speed = Annotated[float, Meta(ge=0.05, le=30)]
+Degrees = Annotated[float, Meta(ge=-360, le=360)]
+Pulse = Annotated[float, Meta(ge=800, le=2200)]
+PlannerName = Literal["hybrid"]
+ControllerName = Literal["mpc", "pursuit"]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    """A table of a settings file, in which a mistyped key is an error."""
+
+
+class VehicleConfig(Section, frozen=True):
+    kind: Literal["ackermann", "differential"] = "ackermann"
+    length: Size = 0.58
+    width: Size = 0.31
+    rear_overhang: Annotated[float, Meta(ge=0, le=20)] | None = None  # None: wheels in the middle
+    wheelbase: Size = 0.33
+    track: Size | None = None  # between a differential robot's wheels; None: its width
+    max_steer_deg: Annotated[float, Meta(ge=5, le=60)] = 24.0
+    max_speed: Speed = 0.5
+
+    def __post_init__(self) -> None:
+        if self.overhang >= self.length:
+            raise ValueError("rear_overhang must be less than length: measure both again")
+
+    @property
+    def overhang(self) -> float:
+        if self.rear_overhang is not None:
+            return self.rear_overhang
+        axles = self.wheelbase if self.kind == "ackermann" else 0.0
+        return max(self.length - axles, 0.0) / 2
+
+
+class LidarConfig(Section, frozen=True):
+    port: str = "auto"
+    driver: Literal["native", "roboticia"] = "native"
+    baud: Literal["auto", 115200, 256000, 460800, 1000000] = "auto"
+    mode: str = "auto"  # a name that the lidar lists, such as "Standard" or "Boost"
+    x: Offset | None = None  # None: the middle of the outline
+    y: Offset = 0.0
+    yaw_deg: Degrees = 0.0
+    upside_down: bool = False
+    blocked_deg: tuple[tuple[Degrees, Degrees], ...] = ()  # anticlockwise from the car's nose
+
+
+class ImuConfig(Section, frozen=True):
+    enabled: bool = True
+    bus: Annotated[int, Meta(ge=0, le=255)] = 1
+
+
+class BoardConfig(Section, frozen=True):
+    port: str = "auto"
+
+
+class SteeringConfig(Section, frozen=True):
+    neutral_us: Pulse = 1500.0
+    travel_us: Annotated[float, Meta(ge=100, le=700)] = 500.0  # from neutral to max_steer_deg
+    inverted: bool = False
+
+
+class ThrottleConfig(Section, frozen=True):
+    neutral_us: Pulse = 1500.0
+    inverted: bool = False
+    forward_start_us: Pulse | None = None  # None: 65 above neutral
+    reverse_start_us: Pulse | None = None  # None: 45 below neutral
+    reverse: Literal["instant", "double-tap"] = "instant"
+    full_speed: Speed = 4.0  # at 500 from neutral
+    coasting: Annotated[float, Meta(ge=0.1, le=10)] = 1.0  # m/s² at neutral: the worst braking
+
+    def __post_init__(self) -> None:
+        if not all(0 <= band <= 300 for band in self.dead_band_us):
+            raise ValueError(
+                "forward_start_us must lie up to 300 above neutral_us, and reverse_start_us up to "
+                "300 below it; if the car then runs backwards, set inverted = true"
+            )
+
+    @property
+    def dead_band_us(self) -> tuple[float, float]:
+        """How far from neutral the wheels begin to turn, forward and in reverse."""
+        forward, reverse = self.forward_start_us, self.reverse_start_us
+        bands = (
+            65.0 if forward is None else forward - self.neutral_us,
+            45.0 if reverse is None else self.neutral_us - reverse,
+        )
+        # With an inverted ESC the measured pulses lie on the other sides of neutral.
+        return (abs(bands[0]), abs(bands[1])) if self.inverted else bands
+
+
+class DrivingConfig(Section, frozen=True):
+    planner: PlannerName = "hybrid"
+    controller: ControllerName = "mpc"
+
+
+class UplinkConfig(Section, frozen=True):
+    offload: Literal["auto", "always", "never"] = "auto"
+    on_loss: Literal["continue", "safe_point", "stop"] = "continue"
+
+
+class Config(Section, frozen=True):
+    version: Literal[1] = 1
+    vehicle: VehicleConfig = VehicleConfig()
+    lidar: LidarConfig = LidarConfig()
+    imu: ImuConfig = ImuConfig()
+    board: BoardConfig = BoardConfig()
+    steering: SteeringConfig = SteeringConfig()
+    throttle: ThrottleConfig = ThrottleConfig()
+    driving: DrivingConfig = DrivingConfig()
+    uplink: UplinkConfig = UplinkConfig()
+
+    def __post_init__(self) -> None:
+        if self.vehicle.kind == "differential" and self.throttle.reverse == "double-tap":
+            raise ValueError(
+                'a differential robot needs motor drivers with [throttle] reverse = "instant"'
+            )
+
+    @property
+    def lidar_mount(self) -> tuple[float, float, float]:
+        """The lidar's x, y and yaw on the car."""
+        middle = self.vehicle.length / 2 - self.vehicle.overhang
+        x = middle if self.lidar.x is None else self.lidar.x
+        return x, self.lidar.y, math.radians(self.lidar.yaw_deg)
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "f1tenth": {"vehicle": {"max_speed": 2.0}},
+    "trx4": {
+        "vehicle": {
+            "length": 0.586,
+            "width": 0.249,
+            "wheelbase": 0.324,
+            "max_steer_deg": 40,
+            "max_speed": 1.5,
+        },
+        "throttle": {"full_speed": 3.6, "reverse": "double-tap"},
+    },
+    # Two fixed rear axles turn about a point between them, some 0.06 m ahead of the last.
+    "trx6": {
+        "vehicle": {
+            "length": 0.68,
+            "width": 0.29,
+            "rear_overhang": 0.19,
+            "wheelbase": 0.36,
+            "max_steer_deg": 35,
+            "max_speed": 1.5,
+        },
+        "throttle": {"full_speed": 3.6, "reverse": "double-tap"},
+    },
+    "burger": {
+        "vehicle": {
+            "kind": "differential",
+            "length": 0.14,
+            "width": 0.178,
+            "track": 0.16,
+            "max_speed": 0.22,
+        },
+        "throttle": {"full_speed": 0.3},
+    },
+}

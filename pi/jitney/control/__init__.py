@@ -1,0 +1,1 @@
+"""From a path to speed and steering, and from those to pulses."""

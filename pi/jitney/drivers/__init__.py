@@ -1,0 +1,1 @@
+"""The devices' protocols, spoken through ports."""

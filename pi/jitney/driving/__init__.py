@@ -1,0 +1,1 @@
+"""The tasks that decide: pose, mission, control, modes and the guard."""

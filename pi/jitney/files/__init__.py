@@ -1,0 +1,1 @@
+"""What users keep on disk: settings, maps and logs."""

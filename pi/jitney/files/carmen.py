@@ -1,0 +1,107 @@
+"""CARMEN logs: a line of text for each scan, in a plain or compressed file."""
+
+import bz2
+import gzip
+import io
+import logging
+import lzma
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jitney.files.text import encoding_of, open_input
+from jitney.geometry import Pose
+from jitney.kernels import Vector
+from jitney.messages import LoggedScan, Scan
+
+log = logging.getLogger(__name__)
+
+NO_RETURN = 49.9  # these lasers report their maximum, about 50 or 80 m, when nothing came back
+LONGEST_LINE = 1 << 20
+OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    b"BZh": bz2.BZ2File,
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.LZMAFile,
+}
+
+
+def read_scans(path: Path, on_progress: Callable[[float], None]) -> Iterator[LoggedScan]:
+    """Raises EOFError where a compressed file breaks off."""
+    parsers = {"FLASER": _flaser, "ROBOTLASER1": _robot_laser}
+    bad_lines = []
+    for number, line in enumerate(_lines(path, on_progress), 1):
+        fields = line.split()
+        if not fields or fields[0] not in parsers:
+            continue
+        try:
+            scan = parsers[fields[0]](fields)
+        except (ValueError, IndexError):
+            bad_lines.append(number)
+            continue
+        parsers = {fields[0]: parsers[fields[0]]}  # some logs hold each scan in both forms
+        yield scan
+    if bad_lines:
+        log.warning(
+            "%s: skipped %d scans that are cut short or damaged, the first on line %d",
+            path,
+            len(bad_lines),
+            bad_lines[0],
+        )
+
+
+def _lines(path: Path, on_progress: Callable[[float], None]) -> Iterator[str]:
+    with open_input(path) as file:
+        size, magic = max(path.stat().st_size, 1), file.read(8)
+        file.seek(0)
+        opener = next((opener for m, opener in OPENERS.items() if magic.startswith(m)), None)
+        stream = opener(file) if opener else file
+        try:
+            encoding = encoding_of(stream.peek(4)[:4])  # type: ignore[union-attr]
+            with io.TextIOWrapper(stream, encoding, errors="replace") as text:
+                while line := text.readline(LONGEST_LINE):
+                    on_progress(file.tell() / size)
+                    yield line
+        except (OSError, zlib.error, lzma.LZMAError, UnicodeError) as error:
+            raise EOFError from error
+
+
+def _flaser(fields: list[str]) -> LoggedScan:
+    """count, ranges, laser pose, odometry pose, stamp, host, logger's stamp"""
+    count = int(fields[1])
+    if count < 2 or len(fields) != count + 11:
+        raise ValueError
+    angles = np.arange(count) * (math.pi / (count - count % 2)) - math.pi / 2
+    return _scan(fields, angles, fields[2 : 2 + count], NO_RETURN, fields[2 + count :])
+
+
+def _robot_laser(fields: list[str]) -> LoggedScan:
+    """type, first angle, field of view, step, range, accuracy, mode, count, ranges, remissions,
+    laser pose, robot pose, motion and safety figures, stamp, host, logger's stamp"""
+    first, _, step, farthest = _finite(fields[2:6])
+    count = int(fields[8])
+    poses = 10 + count + int(fields[9 + count])
+    if count < 2 or len(fields) < poses + 13:
+        raise ValueError
+    angles = first + np.arange(count) * step
+    limit = min(0.99 * farthest, NO_RETURN)
+    return _scan(fields, angles, fields[9 : 9 + count], limit, fields[poses:])
+
+
+def _scan(
+    fields: list[str], angles: Vector, readings: list[str], limit: float, poses: list[str]
+) -> LoggedScan:
+    ranges = np.array(readings, np.float64)
+    ranges[~((ranges > 0) & (ranges < limit))] = 0.0
+    x, y, yaw, stamp = _finite([*poses[:3], fields[-3]])
+    return LoggedScan(stamp, Scan(np.zeros(len(ranges)), angles, ranges), Pose(x, y, yaw))
+
+
+def _finite(fields: list[str]) -> list[float]:
+    values = [float(field) for field in fields]
+    if not all(abs(value) < 1e12 for value in values):
+        raise ValueError
+    return values

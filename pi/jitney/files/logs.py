@@ -1,0 +1,62 @@
+"""Any log of scans, whatever its format, and the trajectory that is made from it."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from jitney.errors import InputError
+from jitney.files import carmen
+from jitney.files.text import open_input, write_text
+from jitney.geometry import Pose
+from jitney.messages import LoggedScan
+
+log = logging.getLogger(__name__)
+
+BAG_MAGIC = (b"#ROSBAG", b"\x89MCAP", b"SQLite format 3")
+
+
+def read_scans(
+    path: Path, topic: str | None = None, on_progress: Callable[[float], None] = lambda _: None
+) -> Iterator[LoggedScan]:
+    """The scans in the file's order. A damaged log gives what it holds, with a warning."""
+    if _is_bag(path):
+        from jitney.files import bags  # slow to import
+
+        scans = bags.read_scans(path, topic, on_progress)
+    elif topic:
+        raise InputError(f"{path} is not a ROS bag, so it has no topics. Leave out --topic.")
+    else:
+        scans = carmen.read_scans(path, on_progress)
+    count = 0
+    try:
+        for scan in scans:
+            count += 1
+            yield scan
+    except EOFError:
+        if not count:
+            raise InputError(
+                f"{path} is cut short or damaged before its first scan. Copy it again."
+            ) from None
+        log.warning("%s is cut short or damaged: using its first %d scans", path, count)
+    if not count:
+        raise InputError(
+            f"{path} holds no scans. Give a CARMEN log with FLASER or ROBOTLASER1 lines, "
+            "or a ROS bag or MCAP file with LaserScan messages."
+        )
+
+
+def write_trajectory(path: Path, poses: Iterable[tuple[float, Pose]]) -> None:
+    """In the TUM format: t x y z qx qy qz qw."""
+    lines = (
+        f"{stamp:.6f} {x:.5f} {y:.5f} 0 0 0 {math.sin(yaw / 2):.7f} {math.cos(yaw / 2):.7f}\n"
+        for stamp, (x, y, yaw) in poses
+    )
+    write_text(path, "".join(lines))
+
+
+def _is_bag(path: Path) -> bool:
+    if path.is_dir() or path.name == "metadata.yaml":
+        return True
+    with open_input(path) as file:
+        return file.read(16).startswith(BAG_MAGIC)

@@ -1,0 +1,75 @@
+"""Planning queries: a table of starts and goals."""
+
+import csv
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from jitney.errors import InputError
+from jitney.files.text import read_text
+from jitney.geometry import Pose
+from jitney.messages import Goal
+
+COLUMNS = ("start_x", "start_y", "start_yaw", "goal_x", "goal_y", "goal_yaw")
+
+
+class Query(NamedTuple):
+    start: Pose
+    goal: Goal
+
+
+def read_queries(path: Path) -> list[Query]:
+    """Columns are found by name, under any title. goal_yaw may be empty, or left out."""
+    lines = read_text(path).splitlines()
+    header, delimiter, names = _header(path, lines)
+    queries = []
+    for number, line in enumerate(lines[header + 1 :], header + 2):
+        cells = _cells(line, delimiter)
+        if not any(cells) or cells[0].startswith("#") or _names(cells) == names:
+            continue
+        where = f"{path}, line {number}"
+        if any(cells[len(names) :]):
+            raise InputError(f"{where} has more values than the header. Use a point in decimals.")
+        row = dict(zip(names, cells, strict=False))
+        x, y, yaw, goal_x, goal_y = (_number(row, name, where) for name in COLUMNS[:5])
+        goal_yaw = _number(row, "goal_yaw", where) if row.get("goal_yaw") else None
+        queries.append(Query(Pose(x, y, yaw), Goal(goal_x, goal_y, goal_yaw)))
+    if not queries:
+        raise InputError(f"{path} has a header but no queries. Add a row for each.")
+    return queries
+
+
+def _header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
+    """The header's line (-1 if the file is all numbers), the delimiter, and the columns' names."""
+    for number, line in enumerate(lines[:50]):
+        for delimiter in ",;\t| ":
+            names = _names(_cells(line, delimiter))
+            if set(COLUMNS[:5]) <= set(names):
+                return number, delimiter, names
+    if lines and re.fullmatch(r"([-+.\de ]+,){4,5}[-+.\de ]+", lines[0]):
+        return -1, ",", list(COLUMNS)
+    raise InputError(f"{path} has no header. Begin it with: {','.join(COLUMNS)}")
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _names(cells: list[str]) -> list[str]:
+    return [re.sub(r"[\s-]+", "_", cell.lstrip("# ").lower()) for cell in cells]
+
+
+def _number(row: dict[str, str], name: str, where: str) -> float:
+    text = row.get(name, "")
+    try:
+        value = float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{where}: {name} is {text[:40]!r}. Give a number, in metres or radians.")
+    return value

@@ -1,0 +1,159 @@
+"""What the tasks tell each other. Every `time` is the car's monotonic clock."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from jitney.geometry import Pose, placed
+from jitney.kernels import Table, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One turn of the lidar, oldest sample first."""
+
+    times: Vector
+    angles: Vector  # anticlockwise from the car's nose
+    ranges: Vector  # 0 is no return, which is no proof of free space
+    origin: tuple[float, float] = (0.0, 0.0)  # the lidar's place on the car
+
+    @property
+    def time(self) -> float:
+        return float(self.times[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedScan:
+    """A scan from a file. Its samples' times count from `stamp`, the log's own."""
+
+    stamp: float
+    scan: Scan
+    wheels: Pose | None  # by wheel odometry, if the log has it
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """A scan's returns with the skew undone, in the car's frame, and where the car then was."""
+
+    time: float
+    pose: Pose
+    origin: tuple[float, float]
+    points: Table
+
+    def rays(self) -> Table:
+        """In the map's frame: the lidar's place, then each return."""
+        return placed(self.pose, np.vstack([self.origin, self.points]))
+
+
+@dataclass(frozen=True)
+class Gyro:
+    time: float
+    yaw_rate: float  # its bias taken off
+
+
+@dataclass(frozen=True)
+class State:
+    """The estimate of where the car is now, and of how it moves."""
+
+    time: float
+    pose: Pose  # on the map
+    odometry: Pose  # in a frame that drifts, but that no correction ever moves
+    speed: float
+    yaw_rate: float
+    doubt: str = ""  # why the pose cannot be trusted, if it cannot
+
+
+@dataclass(frozen=True)
+class Goal:
+    x: float
+    y: float
+    yaw: float | None = None
+
+    @property
+    def pose(self) -> Pose:
+        return Pose(float(self.x), float(self.y), float(self.yaw or 0.0))
+
+    def __str__(self) -> str:
+        return f"({self.x:.2f}, {self.y:.2f})"
+
+
+@dataclass(frozen=True)
+class Command:
+    """See `Vehicle` for the meaning of `turn`."""
+
+    time: float
+    speed: float = 0.0
+    turn: float = 0.0
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What the pulses just sent should make the drive do, by the calibration."""
+
+    time: float
+    speed: float = 0.0
+    turn: float = 0.0
+    braking: bool = False
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """The board's two outputs: steering and throttle, or left and right."""
+
+    first_us: int
+    second_us: int
+
+
+@dataclass(frozen=True)
+class BoardReport:
+    time: float
+    armed: bool
+    why_stopped: str
+    rc_us: tuple[int, int]  # steering and throttle; 0 with no signal
+    outputs: Pulses
+    battery_volts: float
+
+
+@dataclass(frozen=True)
+class Health:
+    """A device's condition, in plain words."""
+
+    working: bool
+    text: str
+
+
+class Mode(StrEnum):
+    MANUAL = "manual"  # not armed: only the RC transmitter can move the car
+    ARMED = "armed"
+    DRIVING = "driving"
+    BLOCKED = "blocked"  # it will go on by itself
+    FAULT = "fault"  # it will not, until a person arms it again
+
+
+@dataclass(frozen=True)
+class Status:
+    mode: Mode
+    reason: str = ""
+
+    @property
+    def armed(self) -> bool:
+        return self.mode not in (Mode.MANUAL, Mode.FAULT)
+
+    def __str__(self) -> str:
+        return f"{self.mode}: {self.reason}" if self.reason else str(self.mode)
+
+
+class Outcome(StrEnum):
+    UNDER_WAY = "under way"
+    ARRIVED = "arrived"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How the mission stands."""
+
+    outcome: Outcome
+    remaining: tuple[Goal, ...]
+    reason: str = ""

@@ -1,0 +1,1 @@
+"""From a map and goals to a path that the vehicle can drive."""

@@ -1,0 +1,1 @@
+"""Where the car is, and what the floor looks like."""

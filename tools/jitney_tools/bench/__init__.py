@@ -1,0 +1,1 @@
+"""The figures in the docs, each measured beside its peer."""

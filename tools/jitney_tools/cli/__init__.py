@@ -1,0 +1,1 @@
+"""The `jitney` command: one file for each of its commands."""

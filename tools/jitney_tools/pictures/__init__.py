@@ -1,0 +1,1 @@
+"""Maps and runs, drawn for people."""

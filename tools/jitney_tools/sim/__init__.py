@@ -1,0 +1,1 @@
+"""A world, and emulated hardware in it, for the unchanged car to drive."""
