@@ -123,6 +123,11 @@ class Config(Section, frozen=True):
             )
 
     @property
+    def left_inverted(self) -> bool:
+        """A differential robot's left motor: [steering] inverted says it is mounted mirrored."""
+        return self.throttle.inverted != self.steering.inverted
+
+    @property
     def lidar_mount(self) -> tuple[float, float, float]:
         """The lidar's x, y and yaw on the car."""
         middle = self.vehicle.length / 2 - self.vehicle.overhang

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -78,6 +79,57 @@ class Goal:
         return f"({self.x:.2f}, {self.y:.2f})"
 
 
+@dataclass(frozen=True, eq=False)
+class Route:
+    """A path that the vehicle can drive, in small steps."""
+
+    poses: Table  # rows of x, y, yaw; the yaw is never wrapped
+    directions: Vector  # of the step to each pose: 1 forward, -1 back, 0 turning on the spot
+    gaps: Vector  # from the outline to the nearest obstacle, when it was planned
+
+    @cached_property
+    def distances(self) -> Vector:
+        """How far along the route each pose is."""
+        return np.append(0.0, np.cumsum(np.hypot(*np.diff(self.poses[:, :2], axis=0).T)))
+
+    def __len__(self) -> int:
+        return len(self.poses)
+
+    def pose(self, index: int) -> Pose:
+        return Pose(*self.poses[index].tolist())
+
+    def index_ahead(self, index: int, distance: float) -> int:
+        ahead = np.searchsorted(self.distances, self.distances[index] + distance)
+        return min(max(int(ahead), index), len(self) - 1)
+
+    def leg_end(self, index: int) -> int:
+        """The next pose after `index` at which the direction changes, or the last."""
+        changes = np.flatnonzero(np.diff(self.directions[index + 1 :]))
+        return index + 1 + int(changes[0]) if len(changes) else len(self) - 1
+
+    def part(self, first: int, last: int) -> "Route":
+        kept = slice(first, last + 1)
+        return Route(self.poses[kept], self.directions[kept], self.gaps[kept])
+
+    def then(self, onward: "Route") -> "Route":
+        """`onward` begins at this route's last pose."""
+        return Route(
+            np.vstack([self.poses, onward.poses[1:]]),
+            np.append(self.directions, onward.directions[1:]),
+            np.append(self.gaps, onward.gaps[1:]),
+        )
+
+
+@dataclass(frozen=True)
+class Following:
+    """How far along a route the car has come."""
+
+    route: Route
+    index: int
+    off_route: float
+    done: bool
+
+
 @dataclass(frozen=True)
 class Command:
     """See `Vehicle` for the meaning of `turn`."""
@@ -101,6 +153,7 @@ class Effort:
 class Pulses:
     """The board's two outputs: steering and throttle, or left and right."""
 
+    time: float
     first_us: int
     second_us: int
 
@@ -109,9 +162,11 @@ class Pulses:
 class BoardReport:
     time: float
     armed: bool
+    stops: int  # grows with every stop and reset, each of which calls for arming anew
     why_stopped: str
+    taken_over: bool  # whether that was a person at the transmitter
     rc_us: tuple[int, int]  # steering and throttle; 0 with no signal
-    outputs: Pulses
+    outputs_us: tuple[int, int]
     battery_volts: float
 
 

@@ -137,7 +137,7 @@ def _types(ros1: bool) -> Any:
 
 
 def _scan(laser: Any, mount: NDArray[np.float64]) -> Scan:
-    beams = np.arange(len(laser.ranges))
+    beams = np.arange(len(laser.ranges), dtype=np.float64)
     with np.errstate(invalid="ignore"):
         ranges = np.array(laser.ranges, np.float64)
         own = laser.angle_min + beams * laser.angle_increment

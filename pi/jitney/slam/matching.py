@@ -39,7 +39,8 @@ class Match(NamedTuple):
 
 def match(table: SurfelMap, now: float, surfels: Table, guess: Pose, covariance: Table) -> Match:
     """The most likely pose, given the scan and a guess with this covariance."""
-    return Match(*_refined(table, now, surfels, guess, np.linalg.inv(covariance)))
+    prior = np.asarray(np.linalg.inv(covariance), np.float64)
+    return Match(*_refined(table, now, surfels, guess, prior))
 
 
 def match_widely(

@@ -59,8 +59,8 @@ def _count_rays(counts: Counts, rays: Table) -> None:
 @kernel
 def _occupancy(counts: Counts) -> Cells:
     cells = np.empty(counts.shape[:2], np.int8)
-    for row in range(cells.shape[0]):
-        for column in range(cells.shape[1]):
+    for row in range(counts.shape[0]):
+        for column in range(counts.shape[1]):
             hits = HIT_WEIGHT * float(counts[row, column, HITS])
             total = hits + counts[row, column, PASSES]
             cells[row, column] = round(100 * hits / total) if total else UNKNOWN

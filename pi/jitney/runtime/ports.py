@@ -1,0 +1,52 @@
+"""All that the car can touch of the world. Hardware and the simulator each supply it."""
+
+from functools import partial
+from typing import Any, NamedTuple, Protocol, cast
+
+from jitney.runtime.supervisor import Supervisor
+
+Measure = tuple[float, float]  # degrees clockwise, millimetres
+
+
+class SerialDevice(NamedTuple):
+    name: str
+    usb_id: str  # vendor:product in hex; empty if it is not on USB
+
+
+class Ports(Protocol):
+    """No method waits for a device. Each raises OSError if its device is missing or fails."""
+
+    def serial_devices(self) -> list[SerialDevice]: ...
+
+    def open(self, device: str, baud: int) -> None:
+        """For this program alone. It asserts DTR."""
+
+    def close(self, device: str) -> None: ...
+
+    def read(self, device: str) -> bytes:
+        """All that has arrived."""
+
+    def write(self, device: str, data: bytes) -> None: ...
+
+    def set_dtr(self, device: str, asserted: bool) -> None: ...
+
+    def read_measures(self, device: str, baud: int) -> list[Measure]:
+        """What rplidar-roboticia has read since the last call. The first call opens the device."""
+
+    def read_registers(self, bus: int, address: int, first: int, count: int) -> bytes: ...
+
+    def write_register(self, bus: int, address: int, register: int, value: int) -> None: ...
+
+
+def supervised(ports: Ports, supervisor: Supervisor) -> Ports:
+    """The same ports, with every answer passing through the supervisor."""
+
+    class Supervised:
+        def __getattr__(self, name: str) -> Any:
+            def call(*arguments: Any) -> Any:
+                return supervisor.use_port(name, partial(getattr(ports, name), *arguments))
+
+            setattr(self, name, call)
+            return call
+
+    return cast(Ports, Supervised())

@@ -1,0 +1,168 @@
+"""Runs the tasks, restarts those that crash, and is the one way in for everything from outside.
+
+An input (a timer, a finished job, a person's order) is handled whole, with `now` standing still,
+before the next is looked at. The tasks are stepped here rather than as asyncio tasks because
+asyncio would interleave what two inputs set off, in an order that a recording cannot restore.
+"""
+
+import itertools
+import logging
+import time
+import types
+from collections import deque
+from collections.abc import Callable, Coroutine, Generator, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from jitney.runtime.clock import Clock, Timer
+from jitney.runtime.jobs import Job
+from jitney.runtime.tasks import Task, Timing
+from jitney.runtime.topics import Topic
+from jitney.work import Work
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+RESTART_S = 0.5
+
+
+class Input(NamedTuple):
+    time: float
+    kind: Literal["start", "timer", "job", "order", "port"]
+    source: str
+    value: Any = None
+
+
+class _Wait(NamedTuple):
+    until: float
+    topic: Topic[Any] | None
+
+
+@dataclass(eq=False)
+class _Running:
+    task: Task
+    timing: Timing = field(default_factory=Timing)
+    coroutine: Coroutine[Any, Any, None] | None = None
+    timer: Timer | None = None
+    topic: Topic[Any] | None = None
+    next_tick: float = 0.0
+
+
+class Supervisor:
+    def __init__(self, clock: Clock) -> None:
+        self.now = clock.time()
+        self.inputs = Topic(Input(self.now, "start", ""))  # all of them, in order
+        self.orders: Topic[Any] = Topic(None)
+        self.crashes = Topic("")
+        self.jobs: dict[str, Job[Any]] = {}
+        self._clock = clock
+        self._tasks: dict[str, _Running] = {}
+        self._ready: deque[_Running] = deque()
+        self._watched: set[Topic[Any]] = set()
+        self._job_numbers = itertools.count()
+        self._current: _Running
+
+    @property
+    def timings(self) -> dict[str, Timing]:
+        return {name: running.timing for name, running in self._tasks.items()}
+
+    def start(self, tasks: Iterable[Task]) -> None:
+        self._tasks = {task.name: _Running(task) for task in tasks}
+        self._arrive("start", "")
+
+    def stop(self) -> None:
+        """End every task, the last first, so that each leaves its device safe."""
+        for running in reversed(self._tasks.values()):
+            self._stop_waiting(running)
+            try:
+                if running.coroutine:
+                    running.coroutine.close()
+            except Exception:
+                log.exception("%s failed while stopping", running.task.name)
+        for job in self.jobs.values():
+            job.cancel()
+
+    def order(self, order: object) -> None:
+        """From a person, or a program that stands in for one. Not for tasks to call."""
+        self._arrive("order", "", order)
+
+    def deliver(self, event: Input) -> None:
+        self.now = event.time
+        self.inputs.publish(event)
+        if event.kind == "start":
+            self._ready.extend(self._tasks.values())
+        elif event.kind == "timer":
+            self._wake(self._tasks[event.source])
+        elif event.kind == "order":
+            self.orders.publish(event.value)
+        elif error := self.jobs.pop(event.source).close(self.now):
+            self._report_crash(event.source, error)
+        while self._ready:
+            self._take_turn(self._ready.popleft())
+
+    def use_port(self, source: str, use: Callable[[], T]) -> T:
+        """What a port answers, or the error that it raises, is an input too."""
+        try:
+            answer = use()
+        except OSError as error:
+            self.inputs.publish(Input(self.now, "port", source, error))
+            raise
+        self.inputs.publish(Input(self.now, "port", source, answer))
+        return answer
+
+    def start_job(self, work: Work[T], budget_s: float) -> Job[T]:
+        name = f"{self._current.task.name} job {next(self._job_numbers)}"
+        job = self.jobs[name] = Job(work, self.now, budget_s)
+        self._clock.work_on(job, lambda: self._arrive("job", name, job.calm_slices))
+        return job
+
+    @types.coroutine
+    def sleep(self, seconds: float) -> Generator[_Wait, None, None]:
+        yield _Wait(self.now + seconds, None)
+
+    @types.coroutine
+    def tick(self, or_on: Topic[Any] | None = None) -> Generator[_Wait, None, None]:
+        """Wait for the task's next turn: by its rate, or sooner if `or_on` has news."""
+        running, period = self._current, 1 / self._current.task.rate_hz
+        on_time = or_on is None and self.now - period < running.next_tick <= self.now + period / 2
+        running.next_tick = (running.next_tick if on_time else self.now) + period
+        yield _Wait(running.next_tick, or_on)
+
+    def _arrive(
+        self, kind: Literal["start", "timer", "job", "order"], source: str, value: object = None
+    ) -> None:
+        self.deliver(Input(self._clock.time(), kind, source, value))
+
+    def _take_turn(self, running: _Running) -> None:
+        self._current, began = running, time.perf_counter()
+        try:
+            running.coroutine = running.coroutine or running.task.run()
+            wait: _Wait = running.coroutine.send(None)
+        except Exception as error:  # StopIteration too: no task is meant to end
+            running.coroutine, wait = None, _Wait(self.now + RESTART_S, None)
+            running.timing.crashes += 1
+            self._report_crash(running.task.name, error)
+        running.timing.add(1000 * (time.perf_counter() - began), running.task.budget_ms)
+        name = running.task.name
+        running.timer = self._clock.call_at(wait.until, lambda: self._arrive("timer", name))
+        running.topic = topic = wait.topic
+        if topic and topic not in self._watched:
+            self._watched.add(topic)
+            topic.listen(lambda _: self._wake_readers(topic))
+
+    def _report_crash(self, name: str, error: Exception) -> None:
+        log.error("%s crashed", name, exc_info=error)
+        self.crashes.publish(f"{name} crashed ({error!r})")
+
+    def _wake_readers(self, topic: Topic[Any]) -> None:
+        for running in self._tasks.values():
+            if running.topic is topic:
+                self._wake(running)
+
+    def _wake(self, running: _Running) -> None:
+        self._stop_waiting(running)
+        self._ready.append(running)
+
+    def _stop_waiting(self, running: _Running) -> None:
+        if running.timer:
+            running.timer.cancel()
+        running.timer = running.topic = None
