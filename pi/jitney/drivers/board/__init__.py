@@ -1,0 +1,1 @@
+"""The motor board: its protocol, and the task that speaks it."""

@@ -1,0 +1,140 @@
+"""The motor board's task: find it, configure it, then send pulses and hear its telemetry."""
+
+from contextlib import suppress
+
+from jitney.config import Config
+from jitney.drivers.board import protocol
+from jitney.drivers.board.protocol import Line, LineReader, Telemetry
+from jitney.drivers.discovery import BOARD_IDS, DeviceError, candidates, trouble
+from jitney.messages import BoardReport, Health, Pulses
+from jitney.runtime.ports import Ports
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.topics import Topic
+
+BOOT_S = 3.0  # opening the port resets an Uno, which is then deaf for 1.4 s
+REPEAT_S = 0.1
+SILENCE_S = 0.3
+STALE_PULSES_S = 0.1
+RETRY_S = 0.5
+
+
+class Board:
+    """`pulses` holds None while the car is not armed."""
+
+    def __init__(
+        self,
+        runtime: Supervisor,
+        ports: Ports,
+        config: Config,
+        pulses: Topic[Pulses | None],
+        reports: Topic[BoardReport | None],
+    ) -> None:
+        self.health = Topic(Health(False, "looking for the motor board"))
+        self._runtime, self._ports, self._config = runtime, ports, config
+        self._pulses, self._reports = pulses, reports
+        self._device = ""
+        self._reader = LineReader()
+        self._sequence = self._stops = 0
+
+    async def run(self) -> None:
+        while True:
+            devices = candidates(self._ports, self._config.board.port, BOARD_IDS)
+            if not devices:
+                self.health.update(Health(False, "no motor board is plugged in: check its cable"))
+            for self._device in devices:
+                try:
+                    await self._use()
+                except (OSError, DeviceError) as error:
+                    self.health.update(Health(False, trouble(self._device, error)))
+            await self._runtime.sleep(RETRY_S)
+
+    async def _use(self) -> None:
+        self._ports.open(self._device, protocol.BAUD)
+        try:
+            while True:
+                await self._greet()
+                telemetry = await self._configure()
+                self.health.update(Health(True, self._device))
+                await self._drive(telemetry)
+                self.health.update(Health(False, "the motor board reset or fell silent"))
+        finally:
+            with suppress(OSError):
+                self._send("X")
+            with suppress(OSError):
+                self._ports.close(self._device)
+
+    async def _greet(self) -> None:
+        for _ in range(round(BOOT_S / REPEAT_S)):
+            self._ports.write(self._device, b"\n")  # ends whatever noise came before
+            self._send("H", protocol.VERSION)
+            await self._runtime.sleep(REPEAT_S)
+            for line in self._hear():
+                if line.kind == "V" and line.values[:1] == (protocol.VERSION,):
+                    return
+                if line.kind == "V":
+                    raise DeviceError("the motor board speaks another version: flash it again")
+        raise DeviceError("no motor board answers: check [board] port, and flash its firmware")
+
+    async def _configure(self) -> Telemetry:
+        for _ in range(round(BOOT_S / REPEAT_S)):
+            self._send("C", *protocol.settings(self._config))
+            await self._runtime.sleep(REPEAT_S)
+            telemetry = self._newest_telemetry()
+            if telemetry and telemetry.configured:
+                return telemetry
+        raise DeviceError("the motor board refuses its settings: check the pulses in car.toml")
+
+    async def _drive(self, telemetry: Telemetry) -> None:
+        """Returns when the board resets or falls silent."""
+        heard_at = self._runtime.now
+        self._stops += 1
+        spent = self._pulses.latest is not None  # an arming from before this connection
+        token: int | None = None
+        while self._runtime.now - heard_at < SILENCE_S:
+            pulses = self._pulses.latest
+            if pulses is None:
+                spent, token = False, None
+            elif token is None and not spent:
+                token = telemetry.token  # the board changes it at every stop, so it arms only once
+            self._command(pulses, telemetry, token)
+            await self._runtime.tick(or_on=self._pulses)
+            if newest := self._newest_telemetry():
+                self._stops += newest.token != telemetry.token
+                telemetry, heard_at = newest, self._runtime.now
+                if not telemetry.configured:
+                    return
+                self._reports.publish(self._report(telemetry))
+
+    def _command(self, pulses: Pulses | None, telemetry: Telemetry, token: int | None) -> None:
+        armed = telemetry.mode == protocol.AUTOMATIC
+        if pulses is None or token is None or self._runtime.now - pulses.time > STALE_PULSES_S:
+            self._send("X")
+            return
+        if not armed:
+            self._send("A", token)
+        self._send("D", pulses.first_us, pulses.second_us)
+
+    def _report(self, telemetry: Telemetry) -> BoardReport:
+        known = telemetry.reason < len(protocol.REASONS)
+        return BoardReport(
+            time=self._runtime.now,
+            armed=telemetry.mode == protocol.AUTOMATIC,
+            stops=self._stops,
+            why_stopped=protocol.REASONS[telemetry.reason] if known else "the motor board stopped",
+            taken_over=telemetry.reason == protocol.TAKEOVER,
+            rc_us=(telemetry.rc_steering_us, telemetry.rc_throttle_us),
+            outputs_us=(telemetry.first_us, telemetry.second_us),
+            battery_volts=telemetry.battery_mv / 1000,
+        )
+
+    def _newest_telemetry(self) -> Telemetry | None:
+        size = len(Telemetry._fields)
+        rows = [line.values for line in self._hear() if line.kind == "T"]
+        return Telemetry(*rows[-1][:size]) if rows and len(rows[-1]) >= size else None
+
+    def _hear(self) -> list[Line]:
+        return self._reader.feed(self._ports.read(self._device))
+
+    def _send(self, kind: str, *values: int) -> None:
+        self._sequence = (self._sequence + 1) % protocol.SEQUENCES
+        self._ports.write(self._device, protocol.encode(Line(kind, self._sequence, values)))

@@ -1,0 +1,39 @@
+"""Which serial ports may hold a device, and what to tell the owner when one fails."""
+
+import errno
+from collections.abc import Collection
+
+from jitney.runtime.ports import Ports
+
+CP2102 = "10c4:ea60"
+LIDAR_IDS = (CP2102,)
+BOARD_IDS = (
+    *("2341:0043", "2341:0001", "2341:0243", "2341:006a", "2a03:0043"),  # Uno
+    "1a86:7523",  # CH340: Uno clones and ESP32 boards
+    "2e8a:0005",  # Pico
+    CP2102,  # other ESP32 boards; a lidar ignores the hello
+)
+
+
+class DeviceError(Exception):
+    """A device that is there but misbehaves. The message says what to check."""
+
+
+def candidates(ports: Ports, configured: str, usb_ids: Collection[str]) -> list[str]:
+    """Only adapters of a known kind are tried, so that a modem is never spoken to."""
+    if configured != "auto":
+        return [configured]
+    devices = ports.serial_devices()
+    return [device.name for usb_id in usb_ids for device in devices if device.usb_id == usb_id]
+
+
+def trouble(device: str, error: OSError | DeviceError) -> str:
+    if isinstance(error, DeviceError):
+        return f"{device}: {error}"
+    if error.errno == errno.ENOENT:
+        return f"{device} does not exist: plug it in, or mend `port` in car.toml"
+    if error.errno == errno.EACCES:
+        return f"{device} may not be opened: run `sudo adduser $USER dialout`, and log in again"
+    if error.errno in (errno.EBUSY, errno.EAGAIN):
+        return f"{device} is in use: wait for ModemManager, or close the program that has it"
+    return f"{device} failed ({error.strerror or error}): check its cable and the power supply"

@@ -1,0 +1,84 @@
+"""The ports of a real computer: pyserial and smbus2."""
+
+import errno
+import os
+import termios
+from contextlib import suppress
+
+import serial
+import smbus2
+from serial.tools import list_ports
+
+from jitney.drivers.rplidar.library import LibraryReader
+from jitney.runtime.ports import Measure, SerialDevice
+
+NO_MODEM_LINES = (errno.ENOTTY, errno.EINVAL)  # a pty, or a UART that has no DTR
+
+
+class HardwarePorts:
+    def __init__(self) -> None:
+        self._serials: dict[str, serial.Serial] = {}
+        self._readers: dict[str, LibraryReader] = {}
+        self._buses: dict[int, smbus2.SMBus] = {}
+
+    def serial_devices(self) -> list[SerialDevice]:
+        return [
+            SerialDevice(port.device, f"{port.vid:04x}:{port.pid:04x}" if port.vid else "")
+            for port in sorted(list_ports.comports())
+        ]
+
+    def open(self, device: str, baud: int) -> None:
+        try:
+            self._serials[device] = serial.Serial(device, baud, timeout=0, exclusive=True)
+        except (termios.error, ValueError) as error:
+            raise OSError(errno.EIO, str(error)) from error
+
+    def close(self, device: str) -> None:
+        if reader := self._readers.pop(device, None):
+            reader.close()
+        if port := self._serials.pop(device, None):
+            with suppress(termios.error, OSError):  # closing waits for a device that does not read
+                if port.out_waiting > 256:
+                    port.reset_output_buffer()
+            port.close()
+
+    def read(self, device: str) -> bytes:
+        return self._serial(device).read(1 << 16)
+
+    def write(self, device: str, data: bytes) -> None:
+        # pyserial's own write spins while the buffer is full.
+        os.write(self._serial(device).fileno(), data)
+
+    def set_dtr(self, device: str, asserted: bool) -> None:
+        port = self._serial(device)
+        try:
+            port.dtr = asserted
+        except OSError as error:
+            if error.errno not in NO_MODEM_LINES:
+                raise
+        # Keep it so after closing, or an A1's motor would start again.
+        with suppress(termios.error):
+            settings = termios.tcgetattr(port.fileno())
+            settings[2] &= ~termios.HUPCL
+            termios.tcsetattr(port.fileno(), termios.TCSANOW, settings)
+
+    def read_measures(self, device: str, baud: int) -> list[Measure]:
+        if device not in self._readers:
+            self._readers[device] = LibraryReader(device, baud)
+        return self._readers[device].take()
+
+    def read_registers(self, bus: int, address: int, first: int, count: int) -> bytes:
+        return bytes(self._bus(bus).read_i2c_block_data(address, first, count))
+
+    def write_register(self, bus: int, address: int, register: int, value: int) -> None:
+        self._bus(bus).write_byte_data(address, register, value)
+
+    def _serial(self, device: str) -> serial.Serial:
+        if device not in self._serials:
+            raise OSError(errno.EBADF, "it is closed")
+        return self._serials[device]
+
+    def _bus(self, number: int) -> smbus2.SMBus:
+        if number not in self._buses:
+            self._buses[number] = smbus2.SMBus(number)
+        return self._buses[number]

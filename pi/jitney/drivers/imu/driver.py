@@ -1,0 +1,80 @@
+"""The IMU's task. The car drives without one, so every failure only means trying again."""
+
+import errno
+from collections.abc import Callable
+
+from jitney.config import ImuConfig
+from jitney.drivers.discovery import DeviceError
+from jitney.drivers.imu.bias import RestCalibration
+from jitney.drivers.imu.chips import Chip, find_chip
+from jitney.messages import Gyro, Health
+from jitney.runtime.ports import Ports
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.topics import Topic
+
+BAD_READS_IN_A_ROW = 25
+RETRY_S = 1.0
+STUCK_BUS_RETRY_S = 30.0
+
+
+class Imu:
+    def __init__(
+        self,
+        runtime: Supervisor,
+        ports: Ports,
+        config: ImuConfig,
+        gyro: Topic[Gyro | None],
+        resting: Callable[[], bool],
+    ) -> None:
+        self.health = Topic(Health(False, "looking for the IMU"))
+        self.settling = config.enabled  # whether waiting a little would give the car a gyro
+        self._runtime, self._ports, self._config = runtime, ports, config
+        self._gyro, self._resting = gyro, resting
+        self._calibration = RestCalibration()
+
+    async def run(self) -> None:
+        while not self._config.enabled:
+            self.health.update(Health(False, "switched off in car.toml"))
+            await self._runtime.sleep(3600)
+        while True:
+            try:
+                await self._use(find_chip(self._ports, self._config.bus))
+            except (OSError, DeviceError) as error:
+                self.settling = False
+                self.health.update(Health(False, f"{self._trouble(error)}; driving without it"))
+                # Each try on a stuck bus holds up the whole car until the kernel gives up.
+                stuck = isinstance(error, TimeoutError)
+                await self._runtime.sleep(STUCK_BUS_RETRY_S if stuck else RETRY_S)
+
+    async def _use(self, chip: Chip) -> None:
+        await chip.set_up(self._runtime)
+        patience_ends, failures = self._runtime.now + 5.0, 0
+        while True:
+            await self._runtime.tick()
+            self.settling &= self._runtime.now < patience_ends
+            try:
+                motion, failures = chip.read(), 0
+            except OSError as error:  # the motor's noise upsets the bus, in bursts
+                failures += 1
+                if failures == BAD_READS_IN_A_ROW or isinstance(error, TimeoutError):
+                    raise
+                continue
+            if motion is None:
+                continue
+            yaw_rate = self._calibration.yaw_rate(motion, self._resting())
+            if yaw_rate is None:
+                self.health.update(Health(False, "learning the gyro's bias: keep the car still"))
+                continue
+            self.settling = False
+            self.health.update(Health(True, chip.name))
+            self._gyro.publish(Gyro(self._runtime.now, yaw_rate))
+
+    def _trouble(self, error: OSError | DeviceError) -> str:
+        bus = f"I2C bus {self._config.bus}"
+        if isinstance(error, DeviceError):
+            return f"{bus}: {error}"
+        if error.errno == errno.ENOENT:
+            return f"there is no {bus}: enable I2C in raspi-config"
+        if error.errno == errno.EACCES:
+            return f"{bus} may not be opened: run `sudo adduser $USER i2c`, and log in again"
+        return f"no IMU answers on {bus}: check its wires"

@@ -1,0 +1,1 @@
+"""The RPLIDAR family, from serial bytes to stamped scans."""

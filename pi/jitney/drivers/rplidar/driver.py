@@ -1,0 +1,111 @@
+"""The lidar's task: find it, start it, publish its scans, and begin again when anything fails."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.drivers.discovery import LIDAR_IDS, DeviceError, candidates, trouble
+from jitney.drivers.rplidar.decoding import PACKINGS, decoder_for
+from jitney.drivers.rplidar.requests import SPIN_UP_S, Conversation
+from jitney.drivers.rplidar.sweeps import SampleClock, Sweeper
+from jitney.kernels import Table
+from jitney.messages import Health, Scan
+from jitney.runtime.ports import Ports
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.topics import Topic
+
+BAUDS = (115200, 256000, 460800, 1000000)
+SILENCE_S = 1.0
+RETRY_S = 0.3
+NO_SCANS = "the lidar sends no scans: check that it spins freely, and has enough USB power"
+
+
+class Lidar:
+    def __init__(
+        self, runtime: Supervisor, ports: Ports, config: Config, scans: Topic[Scan | None]
+    ) -> None:
+        self.health = Topic(Health(False, "looking for the lidar"))
+        self._runtime, self._ports, self._config, self._scans = runtime, ports, config, scans
+        self._bauds = list(BAUDS) if config.lidar.baud == "auto" else [config.lidar.baud]
+
+    async def run(self) -> None:
+        while True:
+            devices = candidates(self._ports, self._config.lidar.port, LIDAR_IDS)
+            if not devices:
+                self.health.update(Health(False, "no lidar is plugged in: check its USB cable"))
+            for device in devices:
+                try:
+                    await self._use(device)
+                except (OSError, DeviceError) as error:
+                    self.health.update(Health(False, trouble(device, error)))
+            await self._runtime.sleep(RETRY_S)
+
+    async def _use(self, device: str) -> None:
+        for baud in self._bauds:
+            self._ports.open(device, baud)
+            conversation = Conversation(self._runtime, self._ports, device)
+            try:
+                if not await conversation.introduce():
+                    continue
+                self._bauds.sort(key=baud.__ne__)  # next time, try this one first
+                await conversation.check_health()
+                if self._config.lidar.driver == "native":
+                    await self._stream(conversation, device, baud)
+                else:
+                    await self._stream_by_library(conversation, device, baud)
+            finally:
+                with suppress(OSError):
+                    conversation.stop()
+                with suppress(OSError):
+                    self._ports.close(device)
+        raise DeviceError("no lidar answers: check the cable to its adapter, and [lidar] port")
+
+    async def _stream(self, conversation: Conversation, device: str, baud: int) -> None:
+        mode = await conversation.choose_mode(self._config.lidar.mode)
+        decoder = decoder_for(mode.reply_type)
+        decoder.feed(await conversation.start(mode))
+        clock = SampleClock(mode.period_s, PACKINGS[mode.reply_type].size * 10 / baud)
+        await self._publish_scans(
+            lambda: (decoder.feed(self._ports.read(device)), decoder.received),
+            clock,
+            f"{device} at {baud} baud, {mode.name} mode",
+        )
+
+    async def _stream_by_library(self, conversation: Conversation, device: str, baud: int) -> None:
+        mode = await conversation.choose_mode("Standard")
+        received = 0
+
+        def read() -> tuple[Table, float]:
+            nonlocal received
+            measures = np.reshape(self._ports.read_measures(device, baud), (-1, 2))
+            received += len(measures)
+            numbers = np.arange(received - len(measures), received, dtype=np.float64)
+            return np.column_stack([numbers, measures]), received
+
+        self._ports.close(device)
+        try:
+            clock = SampleClock(mode.period_s, 0.0)
+            await self._publish_scans(read, clock, f"{device}, by rplidar-roboticia")
+        finally:
+            with suppress(OSError):
+                self._ports.close(device)
+                self._ports.open(device, baud)  # to leave it stopped, as the library cannot
+
+    async def _publish_scans(
+        self, read: Callable[[], tuple[Table, float]], clock: SampleClock, description: str
+    ) -> None:
+        sweeper = Sweeper(self._config)
+        deadline = self._runtime.now + SPIN_UP_S
+        while self._runtime.now < deadline:
+            await self._runtime.tick()
+            samples, received = read()
+            if not len(samples):
+                continue
+            times = clock.stamp(samples[:, 0], received, self._runtime.now)
+            if scan := sweeper.add(times, samples):
+                deadline = self._runtime.now + SILENCE_S
+                self.health.update(Health(True, description))
+                self._scans.publish(scan)
+        raise DeviceError(NO_SCANS)

@@ -1,0 +1,51 @@
+"""rplidar-roboticia on a thread of its own, where its endless waits cannot hold up the car."""
+
+import errno
+import threading
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+import rplidar
+
+from jitney.runtime.ports import Measure
+
+MOST_WAITING = 20_000
+
+
+class LibraryReader:
+    def __init__(self, device: str, baud: int) -> None:
+        self._measures: deque[Measure] = deque(maxlen=MOST_WAITING)
+        self._error: Exception | None = None
+        try:
+            self._lidar = rplidar.RPLidar(device, baud)
+        except rplidar.RPLidarException as error:
+            raise OSError(getattr(error.__context__, "errno", errno.EIO), str(error)) from error
+        self._serial = self._lidar._serial
+        self._serial.setDTR = self._set_dtr
+        threading.Thread(target=self._read, name="rplidar", daemon=True).start()
+
+    def take(self) -> list[Measure]:
+        if self._error:
+            raise OSError(errno.EIO, f"rplidar-roboticia: {self._error}")
+        return [self._measures.popleft() for _ in range(len(self._measures))]
+
+    def close(self) -> None:
+        """Closing the port under the library is the one way to end its wait."""
+        with suppress(OSError):
+            self._lidar._send_cmd(rplidar.STOP_BYTE)
+            self._lidar.stop_motor()
+        self._serial.close()
+
+    def _set_dtr(self, asserted: Any) -> None:
+        with suppress(OSError):  # not every port has the line
+            self._serial.dtr = asserted
+
+    def _read(self) -> None:
+        try:
+            self._lidar.stop()  # whatever ran before may have left it scanning
+            # Standard mode, as the library misreads the angles of express capsules.
+            for _, _, degrees, millimetres in self._lidar.iter_measures("normal", max_buf_meas=0):
+                self._measures.append((degrees, millimetres))
+        except Exception as error:  # it raises many kinds, and any of them means starting anew
+            self._error = error

@@ -1,0 +1,73 @@
+"""From numbered samples to scans: when each was taken, and where on the car it points."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.kernels import Table, Vector, kernel
+from jitney.messages import Scan
+
+PUBLISH_EVERY_DEG = 90.0  # so that the guard does not wait for a whole turn
+LONGEST_TURN_S = 0.4
+ARRIVALS_REMEMBERED = 25
+
+
+class SampleClock:
+    """Samples are evenly spaced, and bytes only ever come late: the earliest arrival is truest."""
+
+    def __init__(self, period_s: float, wire_s: float) -> None:
+        self._period_s = period_s
+        self._wire_s = wire_s  # from a packet's last sample to its last byte
+        self._starts: deque[float] = deque(maxlen=ARRIVALS_REMEMBERED)
+        self._last = -math.inf
+
+    def stamp(self, numbers: Vector, received: float, now: float) -> Vector:
+        self._starts.append(now - self._wire_s - received * self._period_s)
+        times = np.maximum(min(self._starts) + numbers * self._period_s, self._last)
+        self._last = float(times[-1])
+        return times
+
+
+class Sweeper:
+    """Gives the last whole turn, each time that the lidar has turned by another quarter."""
+
+    def __init__(self, config: Config) -> None:
+        *origin, self._yaw = config.lidar_mount
+        self._origin = origin[0], origin[1]
+        self._sense = 1.0 if config.lidar.upside_down else -1.0
+        self._blocked_deg = config.lidar.blocked_deg
+        self._batches: list[Table] = []
+        self._turned = 0.0
+        self._due: float | None = None
+
+    def add(self, times: Vector, samples: Table) -> Scan | None:
+        batch = _unwound(times, samples, self._turned)
+        self._batches.append(batch)
+        self._turned = float(batch[-1, 1])
+        self._due = self._due or float(batch[0, 1]) + 360
+        if self._turned < self._due:
+            return None
+        self._due += PUBLISH_EVERY_DEG * (1 + (self._turned - self._due) // PUBLISH_EVERY_DEG)
+        rows = np.concatenate(self._batches)
+        rows = rows[int(np.argmax(rows[:, 1] > self._turned - 360)) :]
+        self._batches = [rows]
+        return self._scan(rows) if rows[-1, 0] - rows[0, 0] < LONGEST_TURN_S else None
+
+    def _scan(self, rows: Table) -> Scan:
+        angles = (self._yaw + self._sense * np.radians(rows[:, 1]) + math.pi) % math.tau - math.pi
+        ranges = rows[:, 2] / 1000
+        for first, last in self._blocked_deg:
+            ranges[(np.degrees(angles) - first) % 360 <= (last - first) % 360] = 0.0
+        return Scan(rows[:, 0].copy(), angles, ranges, self._origin)
+
+
+@kernel
+def _unwound(times: Vector, samples: Table, turned: float) -> Table:
+    """Rows of time, degrees that count on past 360, and millimetres. Angles jitter backwards."""
+    rows = np.empty((len(times), 3))
+    for i in range(len(times)):
+        turned += (samples[i, 1] - turned + 30) % 360 - 30
+        rows[i, 0], rows[i, 1], rows[i, 2] = times[i], turned, samples[i, 2]
+    return rows
