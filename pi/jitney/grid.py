@@ -32,6 +32,11 @@ class Box(NamedTuple):
     def union(self, other: "Box") -> "Box":
         return Box(*map(min, self[:2], other[:2]), *map(max, self[2:], other[2:]))
 
+    def overlap(self, other: "Box") -> "Box":
+        left, bottom = max(self.left, other.left), max(self.bottom, other.bottom)
+        right, top = min(self.right, other.right), min(self.top, other.top)
+        return Box(left, bottom, max(right, left + 1), max(top, bottom + 1))
+
     def grown(self, cells: int) -> "Box":
         return Box(self.left - cells, self.bottom - cells, self.right + cells, self.top + cells)
 

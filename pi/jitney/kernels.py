@@ -91,6 +91,8 @@ def _numba_type(hint: Any) -> Any:
         return numba.types.Array(getattr(numba.types, element), dimensions, "C")
     if hint in (float, int, bool):
         return numba.typeof(hint())
+    if typing.get_origin(hint) is tuple:
+        return numba.types.BaseTuple.from_types([_numba_type(h) for h in typing.get_args(hint)])
     fields = typing.get_type_hints(hint, include_extras=True).values()
     return numba.types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
 

@@ -1,0 +1,124 @@
+"""How far it is to the nearest obstacle: from every cell, and exactly from a vehicle's outline."""
+
+import math
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jitney.geometry import Outline, Pose, outline_gap, placed
+from jitney.kernels import Field, Table, Vector, helper, kernel
+
+Mask = Annotated[NDArray[np.bool_], "boolean", 2]
+LEFT, EITHER, RIGHT = 1, 0, -1
+
+
+class Clearance(NamedTuple):
+    """An obstacle is the centre of its cell. Kernels take poses in the frame of `origin`."""
+
+    distance: Field
+    resolution: float
+    origin: Pose
+
+    def local(self, poses: Table) -> Table:
+        return placed(self.origin.inverse(), poses)
+
+    def gaps(self, outline: Outline, poses: Table, enough: float) -> Vector:
+        """At poses on the map. Negative in an obstacle, or off the edge; `enough` at most."""
+        return _gaps(self, outline, self.local(poses), enough)
+
+    def gap(self, outline: Outline, pose: Pose, enough: float) -> float:
+        return float(self.gaps(outline, np.array([pose], np.float64), enough)[0])
+
+
+def clearance_of(blocked: Mask, resolution: float, origin: Pose) -> Clearance:
+    """The outermost cells count as obstacles too."""
+    return Clearance(_distance_transform(blocked, resolution), resolution, origin)
+
+
+@helper
+def distance_at(walls: Clearance, x: float, y: float) -> float:
+    row, column = y / walls.resolution, x / walls.resolution
+    if 0 <= row < walls.distance.shape[0] and 0 <= column < walls.distance.shape[1]:
+        return float(walls.distance[int(row), int(column)])
+    return -1.0
+
+
+@helper
+def gap_at(walls: Clearance, outline: Outline, pose: Pose, enough: float) -> float:
+    """Three discs cover the outline. Only if they are not clear is it measured exactly."""
+    sixth = (outline.front + outline.rear) / 6
+    cos, sin = math.cos(pose.yaw), math.sin(pose.yaw)
+    least = math.inf
+    for along in (sixth - outline.rear, 3 * sixth - outline.rear, outline.front - sixth):
+        least = min(least, distance_at(walls, pose.x + along * cos, pose.y + along * sin))
+    if least <= 0:
+        return -1.0
+    if least - math.sqrt(sixth**2 + outline.half_width**2) - 0.71 * walls.resolution >= enough:
+        return enough
+    return nearest_obstacle(walls, outline, pose, enough, EITHER)[0]
+
+
+@helper
+def nearest_obstacle(
+    walls: Clearance, outline: Outline, pose: Pose, enough: float, side: int
+) -> tuple[float, float]:
+    """Its gap, and how far ahead of the pose it is. LEFT and RIGHT see only what is alongside."""
+    cos, sin, cell = math.cos(pose.yaw), math.sin(pose.yaw), walls.resolution
+    half, middle = (outline.front + outline.rear) / 2, (outline.front - outline.rear) / 2
+    x, y = (pose.x + middle * cos) / cell, (pose.y + middle * sin) / cell
+    wide = (abs(cos) * half + abs(sin) * outline.half_width + enough) / cell
+    high = (abs(sin) * half + abs(cos) * outline.half_width + enough) / cell
+    rows, columns = walls.distance.shape
+    gap, place = enough, 0.0
+    for row in range(max(int(y - high), 0), min(int(y + high) + 1, rows)):
+        column, end = max(int(x - wide), 0), min(int(x + wide) + 1, columns)
+        while column < end:
+            clear = walls.distance[row, column]
+            if clear == 0:
+                dx, dy = (column + 0.5) * cell - pose.x, (row + 0.5) * cell - pose.y
+                ahead, left = cos * dx + sin * dy, cos * dy - sin * dx
+                if side == EITHER or (left * side > 0 and abs(ahead - middle) < half + cell):
+                    its_gap = outline_gap(outline, ahead, left)
+                    if its_gap < gap:
+                        gap, place = its_gap, ahead
+            column += max(int(clear / cell), 1)
+    return gap, place
+
+
+@kernel
+def _gaps(walls: Clearance, outline: Outline, poses: Table, enough: float) -> Vector:
+    gaps = np.empty(len(poses))
+    for i in range(len(poses)):
+        gaps[i] = gap_at(walls, outline, Pose(poses[i, 0], poses[i, 1], poses[i, 2]), enough)
+    return gaps
+
+
+@kernel
+def _distance_transform(blocked: Mask, resolution: float) -> Field:
+    """Exact, by lower envelopes of parabolas. It runs for every scan, and scipy's is too slow."""
+    rows, columns = blocked.shape
+    distance = np.zeros((rows, columns), np.float32)
+    for row in range(1, rows - 1):
+        for column in range(1, columns - 1):
+            distance[row, column] = 0 if blocked[row, column] else distance[row - 1, column] + 1
+    for row in range(rows - 2, 0, -1):
+        for column in range(1, columns - 1):
+            distance[row, column] = min(distance[row, column], distance[row + 1, column] + 1)
+    apex, height, begins = np.zeros(columns), np.zeros(columns), np.zeros(columns)
+    for row in range(1, rows - 1):
+        top = 0
+        for column in range(1, columns):
+            lifted = float(distance[row, column]) ** 2 + column**2
+            crossing = (lifted - height[top]) / (2 * (column - apex[top]))
+            while top > 0 and crossing <= begins[top]:
+                top -= 1
+                crossing = (lifted - height[top]) / (2 * (column - apex[top]))
+            top += 1
+            apex[top], height[top], begins[top] = column, lifted, crossing
+        for column in range(columns - 1, 0, -1):
+            while top > 0 and begins[top] > column:
+                top -= 1
+            squared = height[top] + column * (column - 2 * apex[top])
+            distance[row, column] = math.sqrt(squared) * resolution
+    return distance

@@ -1,0 +1,31 @@
+"""A binary heap in an array of rows of key and item, so that it lasts between slices of work."""
+
+from jitney.kernels import Table, helper
+
+
+@helper
+def push(heap: Table, size: int, key: float, item: int) -> int:
+    """Gives the new size."""
+    at = size
+    while at > 0 and heap[(at - 1) // 2, 0] > key:
+        parent = (at - 1) // 2
+        heap[at, 0], heap[at, 1] = heap[parent, 0], heap[parent, 1]
+        at = parent
+    heap[at, 0], heap[at, 1] = key, item
+    return size + 1
+
+
+@helper
+def pop(heap: Table, size: int) -> tuple[float, int, int]:
+    """The least key, its item, and the new size."""
+    key, item = heap[0, 0], int(heap[0, 1])
+    size -= 1
+    at, child = 0, 1
+    while child < size:
+        child += child + 1 < size and heap[child + 1, 0] < heap[child, 0]
+        if heap[child, 0] >= heap[size, 0]:
+            break
+        heap[at, 0], heap[at, 1] = heap[child, 0], heap[child, 1]
+        at, child = child, 2 * child + 1
+    heap[at, 0], heap[at, 1] = heap[size, 0], heap[size, 1]
+    return key, item, size

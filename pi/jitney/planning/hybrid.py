@@ -1,0 +1,164 @@
+"""Hybrid A*: a search over the vehicle's own arcs, with shots at the goal along the way."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.geometry import Pose, moved
+from jitney.kernels import Indices, Table, Vector, helper, kernel
+from jitney.planning.arcs import Scene, arcs_cost, free_cost, wall_cost
+from jitney.planning.curves import arc_through, reeds_shepp, spin_and_go
+from jitney.planning.guide import Guide, cost_to_go
+from jitney.planning.heap import pop, push
+from jitney.work import Work
+
+X, Y, YAW, COST, DISTANCE, TURN, PARENT, BIN, CLOSED = range(9)  # a node
+NODES, WAITING, EXPANDED, ENOUGH, BEST_NODE, BEST_ARCS, BEST_COST = range(7)  # the tally
+SLICE = 1000
+EXPANSION_S = 6e-6
+GREED = 1.25
+SPIN = math.radians(15)
+
+
+class Grain(NamedTuple):
+    step: float
+    headings: int
+    most_nodes: int
+
+
+class Search(NamedTuple):
+    moves: Table
+    nodes: Table
+    heap: Table
+    bins: Indices  # a hash table, of 1 + the best node in each bin of x, y and yaw
+    best_shot: Table
+    tally: Vector
+
+
+def search(scene: Scene, guide: Guide, grain: Grain, moving: float) -> Work[Table | None]:
+    """Arcs from the start to the goal. `moving` is the direction that the vehicle starts in."""
+    size = grain.most_nodes
+    state = Search(
+        _moves(scene, grain.step),
+        np.empty((size, 9)),
+        np.zeros((size, 2)),
+        np.zeros(1 << (2 * size).bit_length(), np.int64),
+        np.empty((5, 2)),
+        np.array([1, 1, 0, math.inf, 0, 0, math.inf]),
+    )
+    state.nodes[0] = *scene.ends.start, 0.0, moving, 0.0, -1, -1, False
+    while _expand_some(scene, guide, grain, state):
+        if (yield SLICE * EXPANSION_S):
+            break
+    yield state.tally[EXPANDED] % SLICE * EXPANSION_S
+    if state.tally[BEST_COST] == math.inf:
+        return None
+    chain = [int(state.tally[BEST_NODE])]
+    while chain[-1] > 0:
+        chain.append(int(state.nodes[chain[-1], PARENT]))
+    searched = state.nodes[chain[-2::-1], DISTANCE : TURN + 1]
+    return np.vstack([searched, state.best_shot[: int(state.tally[BEST_ARCS])]])
+
+
+def _moves(scene: Scene, step: float) -> Table:
+    turn = step / scene.rules.radius
+    moves = [(step, share * turn) for share in (0, -0.5, 0.5, -1, 1)]
+    moves += [(-step, share * turn) for share in (0, -1, 1)]
+    return np.array([*moves, (0, -SPIN), (0, SPIN)] if scene.rules.spins else moves)
+
+
+@kernel
+def _expand_some(scene: Scene, guide: Guide, grain: Grain, state: Search) -> bool:
+    """Whether there is more to do."""
+    tally, shot = state.tally, np.empty((5, 2))
+    for _ in range(SLICE):
+        full = tally[NODES] + len(state.moves) > len(state.nodes)
+        if full or tally[WAITING] == 0 or tally[EXPANDED] >= tally[ENOUGH]:
+            return False
+        estimate, node, tally[WAITING] = pop(state.heap, int(tally[WAITING]))
+        if estimate >= tally[BEST_COST]:
+            return False
+        if not state.nodes[node, CLOSED]:
+            state.nodes[node, CLOSED] = True
+            _shoot(scene, guide, state, node, shot)
+            _expand(scene, guide, grain, state, node)
+            tally[EXPANDED] += 1
+    return True
+
+
+@helper
+def _expand(scene: Scene, guide: Guide, grain: Grain, state: Search, node: int) -> None:
+    nodes, tally = state.nodes, state.tally
+    pose = Pose(nodes[node, X], nodes[node, Y], nodes[node, YAW])
+    before = nodes[node, DISTANCE], nodes[node, TURN]
+    for move in range(len(state.moves)):
+        distance, turn = state.moves[move, 0], state.moves[move, 1]
+        end = moved(pose, distance, turn)
+        cost = nodes[node, COST] + free_cost(scene.rules, before, distance, turn)
+        to_go = cost_to_go(guide, scene.rules.outline, end)
+        key = _bin(grain, end, distance < 0)
+        slot = _slot(state, key)
+        rival = state.bins[slot] - 1
+        if rival >= 0 and (nodes[rival, CLOSED] or nodes[rival, COST] <= cost):
+            continue
+        if to_go == math.inf:
+            continue
+        cost += wall_cost(scene, pose, distance, turn)
+        if cost >= (nodes[rival, COST] if rival >= 0 else math.inf):
+            continue
+        if rival >= 0:
+            nodes[rival, CLOSED] = True
+        new = int(tally[NODES])
+        fields = end.x, end.y, end.yaw, cost, distance, turn, float(node), float(key), 0.0
+        for field in range(len(fields)):
+            nodes[new, field] = fields[field]
+        state.bins[slot] = tally[NODES] = new + 1
+        tally[WAITING] = push(state.heap, int(tally[WAITING]), cost + GREED * to_go, new)
+
+
+@helper
+def _shoot(scene: Scene, guide: Guide, state: Search, node: int, shot: Table) -> None:
+    """Try to reach the goal from this node directly, if it seems to be in sight."""
+    nodes, tally, rules, ends = state.nodes, state.tally, scene.rules, scene.ends
+    pose = Pose(nodes[node, X], nodes[node, Y], nodes[node, YAW])
+    before = nodes[node, DISTANCE], nodes[node, TURN]
+    away = math.hypot(ends.goal.x - pose.x, ends.goal.y - pose.y)
+    if away > 4 * rules.radius:
+        hidden = cost_to_go(guide, rules.outline, pose) > 1.5 * away + rules.radius
+        if hidden or tally[EXPANDED] % 16:
+            return
+    for spinning in range(1 + rules.spins):
+        if ends.any_yaw and away <= ends.tolerance:
+            count = 0
+        elif spinning:
+            count = spin_and_go(pose, ends.goal, ends.any_yaw, shot)
+        elif ends.any_yaw:
+            count = arc_through(pose, ends.goal, rules.radius, shot)
+        else:
+            count = reeds_shepp(rules, pose, ends.goal, rules.radius, before, shot)
+        if count < 0:
+            continue
+        so_far = nodes[node, COST]
+        cost = so_far + arcs_cost(scene, pose, before, shot[:count], tally[BEST_COST] - so_far)
+        if cost < tally[BEST_COST]:
+            tally[BEST_COST], tally[BEST_NODE], tally[BEST_ARCS] = cost, node, count
+            tally[ENOUGH] = min(tally[ENOUGH], 1.5 * tally[EXPANDED] + 3 * SLICE)
+            for i in range(count):
+                state.best_shot[i, 0], state.best_shot[i, 1] = shot[i, 0], shot[i, 1]
+
+
+@helper
+def _bin(grain: Grain, pose: Pose, reversing: bool) -> int:
+    column, row = int(1.5 * pose.x / grain.step), int(1.5 * pose.y / grain.step)
+    heading = round(pose.yaw / math.tau * grain.headings) % grain.headings
+    return (((column << 20) + row) * grain.headings + heading) * 2 + reversing
+
+
+@helper
+def _slot(state: Search, key: int) -> int:
+    mask = len(state.bins) - 1
+    slot = (key * 0x2545F4914F6CDD1D >> 32) & mask
+    while state.bins[slot] and state.nodes[state.bins[slot] - 1, BIN] != key:
+        slot = (slot + 1) & mask
+    return slot

@@ -1,0 +1,151 @@
+"""Planning as a job: a request in, and a route or the reason for none out."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.geometry import Pose
+from jitney.kernels import Table
+from jitney.messages import Goal, Route
+from jitney.planning import hybrid
+from jitney.planning.arcs import SAMPLE_SPACING, Ends, Rules, Scene, cut_up, poses_along
+from jitney.planning.clearance import Clearance
+from jitney.planning.guide import cost_to_go, make_guide
+from jitney.planning.smoothing import smooth
+from jitney.vehicle import Vehicle
+from jitney.work import Work
+
+COMFORT = 0.4
+CHECKPOINT_TOLERANCE = 0.2
+GUIDE_CELL_S = 1.2e-7
+MAP_CELL_S = 2e-9
+
+
+class Attempt(NamedTuple):
+    margin: float
+    steering_share: float  # the rest is left for the controller to correct with
+    step_share: float  # of the vehicle's length
+    headings: int
+    most_nodes: int
+
+
+ATTEMPTS = (Attempt(0.08, 0.8, 0.4, 48, 400_000), Attempt(0.04, 0.92, 0.17, 96, 1_500_000))
+
+
+@dataclass(frozen=True)
+class Request:
+    vehicle: Vehicle
+    start: Pose
+    goal: Goal
+    checkpoints: tuple[Goal, ...] = ()
+    stop_at_goal: bool = True  # or pass near it, as a checkpoint
+    moving: float = 0.0  # the direction of travel at the start
+    shortest: bool = False  # with no preference for driving forward and keeping clear
+
+
+@dataclass(frozen=True)
+class Plan:
+    route: Route | None
+    reason: str = ""
+
+
+def plan(walls: Clearance, request: Request) -> Work[Plan]:
+    arcs, start, moving = np.empty((0, 2)), request.start, request.moving
+    if walls.gap(request.vehicle.outline, start, COMFORT) <= 0:
+        return Plan(None, "the start is in a wall or off the map: give a start in free space")
+    for number, goal in enumerate((*request.checkpoints, request.goal)):
+        passing = number < len(request.checkpoints) or not request.stop_at_goal
+        if reason := goal_trouble(walls, request.vehicle, goal, passing):
+            return Plan(None, reason)
+        leg = yield from _plan_leg(
+            walls, request, _ends(walls, request, start, goal, passing), moving
+        )
+        if isinstance(leg, str):
+            return Plan(None, f"no path to {goal}: {leg}")
+        arcs = np.vstack([arcs, leg])
+        start = Pose(*poses_along(start, leg)[-1].tolist())
+        moving = float(np.sign(leg[-1, 0])) if len(leg) else moving
+    return Plan(route_along(walls, request.vehicle, request.start, arcs))
+
+
+def goal_trouble(walls: Clearance, vehicle: Vehicle, goal: Goal, passing: bool = False) -> str:
+    """Why the vehicle could not be there, if it could not."""
+    if _goal_gap(walls, vehicle, goal, passing) > 0:
+        return ""
+    return (
+        f"the goal {goal} is in or against a wall, or off the known map: "
+        "move it to where the whole vehicle fits"
+    )
+
+
+def route_along(walls: Clearance, vehicle: Vehicle, start: Pose, arcs: Table) -> Route:
+    steps = cut_up(arcs, SAMPLE_SPACING, 0.1)
+    poses, directions = poses_along(start, steps), np.sign(steps[:, 0])
+    directions = np.append(directions[:1] if len(steps) else 1.0, directions)
+    return Route(poses, directions, walls.gaps(vehicle.outline, poses, COMFORT))
+
+
+def _plan_leg(walls: Clearance, request: Request, ends: Ends, moving: float) -> Work[Table | str]:
+    outline, reason = request.vehicle.outline, ""
+    for attempt in ATTEMPTS:
+        scene = Scene(walls, _rules(request, attempt), ends)
+        guide, settled = make_guide(scene)
+        hurry = yield settled * GUIDE_CELL_S + walls.distance.size * MAP_CELL_S
+        if cost_to_go(guide, outline, ends.start) == math.inf:
+            reason = "every way there is closed or too narrow"
+            continue
+        step = max(attempt.step_share * (outline.front + outline.rear), attempt.step_share / 4)
+        grain = hybrid.Grain(step, attempt.headings, attempt.most_nodes)
+        arcs = None if hurry else (yield from hybrid.search(scene, guide, grain, moving))
+        if arcs is not None:
+            return (yield from smooth(scene, arcs, step, moving))
+        if (yield 0.0):
+            return "none was found in the time allowed"
+        reason = "the vehicle has no room to manoeuvre"
+    return reason
+
+
+def _rules(request: Request, attempt: Attempt) -> Rules:
+    vehicle = request.vehicle
+    length = vehicle.outline.front + vehicle.outline.rear
+    share = 1.0 if request.shortest else attempt.steering_share
+    radius = 1 / (share * vehicle.max_curvature) if vehicle.steered else max(length, 0.3)
+    margin = ATTEMPTS[-1].margin if request.shortest else attempt.margin
+    basics = vehicle.outline, radius, not vehicle.steered, margin, COMFORT
+    if request.shortest:
+        return Rules(*basics, 0.0, 0.0, 0.0, 1e-3, 0.0)
+    cusp_cost = 2.5 * length if vehicle.steered else 0.5
+    return Rules(
+        *basics,
+        wall_cost=5.0,
+        reverse_cost=1.2,
+        bend_cost=0.25,
+        cusp_cost=cusp_cost,
+        swerve_cost=0.05,
+    )
+
+
+def _ends(walls: Clearance, request: Request, start: Pose, goal: Goal, passing: bool) -> Ends:
+    to_local = walls.origin.inverse()
+    return Ends(
+        to_local.then(start),
+        walls.gap(request.vehicle.outline, start, COMFORT),
+        to_local.then(goal.pose),
+        _goal_gap(walls, request.vehicle, goal, passing),
+        any_yaw=passing or goal.yaw is None,
+        tolerance=CHECKPOINT_TOLERANCE if passing else 0.02,
+    )
+
+
+def _goal_gap(walls: Clearance, vehicle: Vehicle, goal: Goal, passing: bool) -> float:
+    """At the roomiest of the poses that would do."""
+    poses = np.array([goal.pose])
+    if passing or goal.yaw is None:
+        around = np.linspace(0, math.tau, 24, endpoint=False)
+        shifts = np.append(
+            0, 0.9 * CHECKPOINT_TOLERANCE * np.exp(1j * around[::3]) if passing else 0
+        )
+        poses = np.array([(goal.x + s.real, goal.y + s.imag, a) for s in shifts for a in around])
+    return float(walls.gaps(vehicle.outline, poses, COMFORT).max())
