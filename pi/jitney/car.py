@@ -1,1 +1,90 @@
-"""The car, wired together."""
+"""The whole car: its parts, and the table of tasks that run them. Read this file first.
+
+    lidar ─┐                             orders
+    IMU ───┴─► reckon, match ─► costmap ─► mission ─► control ─► guard ─► board
+           └───────────────────── raw scan ──────────────────────┘
+
+The tasks talk only through `Topics`, and touch the world only through the clock and the ports.
+"""
+
+from functools import partial
+
+from jitney.config import Config
+from jitney.drivers.board.driver import Board
+from jitney.drivers.imu.driver import Imu
+from jitney.drivers.rplidar.driver import Lidar
+from jitney.driving.localising import Localiser
+from jitney.driving.mission import Mission
+from jitney.driving.safety import Safety
+from jitney.driving.steering import follow_route, keep_costmap
+from jitney.driving.topics import Topics
+from jitney.geometry import ORIGIN, Pose
+from jitney.grid import Grid
+from jitney.messages import Health, Order
+from jitney.planning.costmap import Costmap
+from jitney.runtime.ports import Ports, supervised
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.tasks import Task
+from jitney.vehicle import Vehicle
+
+
+class Car:
+    """With no `grid` it maps as it goes. `start` is its pose on the map, in either case."""
+
+    def __init__(
+        self,
+        config: Config,
+        runtime: Supervisor,
+        ports: Ports,
+        start: Pose = ORIGIN,
+        grid: Grid | None = None,
+        keep_out: Grid | None = None,
+    ) -> None:
+        self.runtime, self.topics, self._grid = runtime, Topics(), grid
+        topics, vehicle, ports = (
+            self.topics,
+            Vehicle.from_config(config),
+            supervised(ports, runtime),
+        )
+
+        self._localiser = localiser = Localiser(runtime, topics, vehicle, start, grid)
+        self._lidar = lidar = Lidar(runtime, ports, config, topics.scan)
+        self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, localiser.is_resting)
+        self._board = board = Board(runtime, ports, config, topics.pulses, topics.board)
+        self._safety = Safety(runtime, topics, config, lidar.health, board.health)
+        costmap = Costmap(grid or localiser.own_map, keep_out)
+        mission = Mission(runtime, topics, vehicle, costmap)
+
+        # Each with its rate in Hz, and its budget in milliseconds on a Pi.
+        self._tasks = (
+            Task("lidar", lidar.run, 100, 3),
+            Task("imu", imu.run, 50, 5),
+            Task("reckon", localiser.reckon, 40, 2),  # and on each gyro reading
+            Task("match", localiser.match, 1, 20),  # on each new turn of the lidar
+            Task("costmap", partial(keep_costmap, runtime, topics, vehicle, costmap), 1, 15),
+            Task("mission", mission.run, 10, 20),  # planning itself is a job
+            Task("control", partial(follow_route, runtime, topics, config), 20, 10),  # and on scans
+            Task("guard", self._safety.run, 25, 5),  # and on each command
+            Task("board", board.run, 20, 2),  # and on each new pair of pulses
+        )
+
+    def start(self) -> None:
+        self.runtime.start(self._tasks)
+
+    def stop(self) -> None:
+        """Stop the motors and the lidar, and close their ports."""
+        self.runtime.stop()
+
+    def order(self, order: Order) -> None:
+        self.runtime.order(order)
+
+    def waiting_for(self) -> str:
+        """What keeps the car from being ready to arm, or nothing."""
+        return self._safety.objection() or (self._imu.health.latest.text * self._imu.settling)
+
+    def health(self) -> dict[str, Health]:
+        parts = {"lidar": self._lidar.health, "imu": self._imu.health, "board": self._board.health}
+        return {name: topic.latest for name, topic in parts.items()}
+
+    def map(self) -> Grid:
+        return self._grid or self._localiser.own_map.grid()

@@ -36,6 +36,9 @@ class Pose(NamedTuple):
         return math.hypot(other.x - self.x, other.y - self.y)
 
 
+ORIGIN = Pose()
+
+
 class Outline(NamedTuple):
     """A vehicle's rectangle, measured from its pose."""
 

@@ -137,16 +137,13 @@ class Command:
     time: float
     speed: float = 0.0
     turn: float = 0.0
+    braking: bool = False  # actively, where a speed of 0 alone would coast
 
 
 @dataclass(frozen=True)
-class Effort:
-    """What the pulses just sent should make the drive do, by the calibration."""
-
-    time: float
+class Rates:
     speed: float = 0.0
     turn: float = 0.0
-    braking: bool = False
 
 
 @dataclass(frozen=True)
@@ -212,3 +209,23 @@ class Progress:
     outcome: Outcome
     remaining: tuple[Goal, ...]
     reason: str = ""
+
+
+@dataclass(frozen=True)
+class Arm:
+    """An order: let the car drive itself."""
+
+
+@dataclass(frozen=True)
+class Stop:
+    """An order: stop, and stay stopped until armed again."""
+
+
+@dataclass(frozen=True)
+class Go:
+    """An order: pass all but the last goal, and stop at that."""
+
+    goals: tuple[Goal, ...]
+
+
+Order = Arm | Stop | Go

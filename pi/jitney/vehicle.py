@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 from jitney.config import Config
 from jitney.geometry import Outline
+from jitney.kernels import kernel
 
 DELAY_S = 0.07  # from a command to its first effect: the wire, a servo frame, the ESC
 LAG_S = 0.15  # the drive's time constant
+REACTION_S = 0.2  # from a thing being seen to the drive slowing
 STANDING_SPEED = 0.03
 
 
@@ -51,9 +53,18 @@ class Vehicle:
     def max_reverse_speed(self) -> float:
         return min(self.max_speed, 1.0)
 
+    def stopping_distance(self, speed: float) -> float:
+        return abs(speed) * REACTION_S + speed**2 / (2 * self.coasting)
+
     def yaw_rate(self, speed: float, turn: float) -> float:
         return speed * math.tan(turn) / self.wheelbase if self.steered else turn
 
     def turn_for(self, speed: float, curvature: float) -> float:
         turn = math.atan(curvature * self.wheelbase) if self.steered else speed * curvature
         return min(max(turn, -self.max_turn), self.max_turn)
+
+
+@kernel
+def speed_to_stop_within(distance: float, coasting: float) -> float:
+    """The inverse of `Vehicle.stopping_distance`."""
+    return coasting * (math.sqrt(REACTION_S**2 + 2 * max(distance, 0.0) / coasting) - REACTION_S)

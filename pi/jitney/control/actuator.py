@@ -1,0 +1,115 @@
+"""From a speed and a turn to pulses: feed-forward by the calibration, trimmed by the estimate."""
+
+import math
+
+from jitney.config import Config
+from jitney.control.response import Response
+from jitney.control.reversing import DoubleTap
+from jitney.messages import Command, Pulses, Rates, State
+from jitney.vehicle import DELAY_S, Vehicle
+
+FULL_THROTTLE_US = 500
+SPEED_P, SPEED_I = 0.3, 1.5
+TRIM_FLOOR = 0.3  # the trim is a share of the speed plus this, to cure both gain and dead band
+TURN_LEARNING = 0.8
+COUNTER_SPEED = 0.3  # braking on an instant ESC is driving the other way: gently, in case of error
+
+
+class Actuator:
+    def __init__(self, config: Config) -> None:
+        self._config, self._vehicle = config, Vehicle.from_config(config)
+        self.response = Response(self._vehicle)  # what the commands should bring about
+        self._speed_trims = {1.0: 0.0, -1.0: 0.0}
+        self._turn_offset, self._turn_gain = 0.0, 1.0
+        self._time = 0.0
+        self._double_tap = self._new_double_tap()
+
+    def expected(self, now: float) -> Rates:
+        return self.response.at(now + DELAY_S)
+
+    def rest(self, now: float) -> None:
+        """While the car is not armed, and others may do what they like with the ESC."""
+        self.response.take(Command(now))
+        self._double_tap = self._new_double_tap()
+
+    def drive(self, command: Command, state: State) -> tuple[Pulses, Command]:
+        """The pulses, and what they would bring about were the calibration right."""
+        now, due = command.time, self.response.at(state.time)
+        dt, self._time = min(now - self._time, 0.05), now
+        self._learn_turning(due, state, dt)
+        turn = self._trimmed_turn(command)
+        if command.braking:
+            speed = -math.copysign(COUNTER_SPEED, state.speed)
+        else:
+            speed = self._trimmed_speed(command.speed, due.speed, state.speed, dt)
+        pulses = self._pulses(command, speed, turn, state)
+        waiting = self._double_tap and command.speed < 0 and not self._double_tap.can_reverse(now)
+        if command.braking or waiting:
+            command = Command(now, 0.0, command.turn, command.braking)
+        self.response.take(command)
+        effort = speed if speed * command.speed > 0 else 0.0
+        return pulses, Command(now, effort, turn, command.braking)
+
+    def _new_double_tap(self) -> DoubleTap | None:
+        throttle = self._config.throttle
+        return DoubleTap(throttle.dead_band_us[0]) if throttle.reverse == "double-tap" else None
+
+    def _trimmed_speed(self, wanted: float, due: float, measured: float, dt: float) -> float:
+        if wanted == 0:
+            return 0.0
+        sense, error = math.copysign(1.0, wanted), due - measured
+        trim = self._speed_trims[sense]
+        coasting = sense * (due - wanted) > 0.13  # the throttle has no say then
+        if not coasting and sense * due > 0:
+            trim += SPEED_I * dt * sense * error / (abs(due) + TRIM_FLOOR)
+            self._speed_trims[sense] = trim = min(max(trim, -1.2), 0.8)
+        return wanted + sense * trim * (abs(wanted) + TRIM_FLOOR) + SPEED_P * error
+
+    def _learn_turning(self, due: Rates, state: State, dt: float) -> None:
+        vehicle = self._vehicle
+        if vehicle.steered and abs(state.speed) > 0.3 and abs(due.speed) > 0.3:
+            error = due.turn - math.atan(state.yaw_rate * vehicle.wheelbase / state.speed)
+        elif not vehicle.steered and max(abs(due.speed), abs(due.turn)) > 0.05:
+            error = due.turn - state.yaw_rate
+        else:
+            return
+        step, most = TURN_LEARNING * dt * error, 0.35 * vehicle.max_turn
+        self._turn_offset = min(max(self._turn_offset + step / 2, -most), most)
+        self._turn_gain = min(
+            max(self._turn_gain + step * due.turn / vehicle.max_turn**2, 0.6), 1.6
+        )
+
+    def _trimmed_turn(self, command: Command) -> float:
+        turn = self._turn_gain * command.turn + self._turn_offset
+        if self._vehicle.steered:
+            return min(max(turn, -self._vehicle.max_turn), self._vehicle.max_turn)
+        return turn if command.speed or command.turn else 0.0
+
+    def _pulses(self, command: Command, speed: float, turn: float, state: State) -> Pulses:
+        config, now = self._config, command.time
+        if not self._vehicle.steered:
+            half = turn * (config.vehicle.track or config.vehicle.width) / 2
+            left, right = (self._offset_us(wheel, wheel) for wheel in (speed - half, speed + half))
+            left_us = self._throttle_us(left, config.left_inverted)
+            return Pulses(now, left_us, self._throttle_us(right, config.throttle.inverted))
+        offset = self._offset_us(speed, speed if command.braking else command.speed)
+        if self._double_tap and command.braking and state.speed > 0:
+            offset = self._double_tap.brake(now)
+        elif self._double_tap:
+            offset = self._double_tap.drive(now, offset)
+        # A longer pulse steers right.
+        swing = turn / self._vehicle.max_turn * config.steering.travel_us
+        steering_us = config.steering.neutral_us + (swing if config.steering.inverted else -swing)
+        return Pulses(now, round(steering_us), self._throttle_us(offset, config.throttle.inverted))
+
+    def _offset_us(self, speed: float, direction: float) -> float:
+        """From neutral. A trim may take it into the dead band, but never to the other side."""
+        if direction == 0:
+            return 0.0
+        throttle, sense = self._config.throttle, math.copysign(1.0, direction)
+        band = throttle.dead_band_us[direction < 0]
+        offset = band + sense * speed / throttle.full_speed * (FULL_THROTTLE_US - band)
+        return sense * min(max(offset, 0.0), FULL_THROTTLE_US)
+
+    def _throttle_us(self, offset_us: float, inverted: bool) -> int:
+        return round(self._config.throttle.neutral_us + (-offset_us if inverted else offset_us))

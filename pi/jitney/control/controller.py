@@ -1,0 +1,29 @@
+"""What every controller is given, and what it answers."""
+
+from typing import NamedTuple, Protocol
+
+from jitney.control.course import Course
+from jitney.geometry import Pose
+from jitney.kernels import Table
+from jitney.messages import Rates
+from jitney.planning.clearance import Clearance
+
+
+class Situation(NamedTuple):
+    """The car as it will be when a command given now takes effect."""
+
+    pose: Pose
+    rates: Rates
+    along: float  # its distance along the course
+    course: Course
+    walls: Clearance
+
+
+class Steering(NamedTuple):
+    speed: float
+    turn: float
+    trajectory: Table  # the poses that it expects
+
+
+class Controller(Protocol):
+    def steer(self, situation: Situation) -> Steering: ...

@@ -1,0 +1,111 @@
+"""The next few metres of a route, in one direction of travel, with the speed that each allows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.geometry import Outline, Pose, clipped, moved
+from jitney.kernels import Table, helper, kernel
+from jitney.messages import Route
+from jitney.planning.clearance import Clearance, gap_at
+from jitney.vehicle import Vehicle, speed_to_stop_within
+
+X, Y, YAW, DISTANCE, CURVATURE, SPEED = range(6)
+SLOWING_SHARE = 0.7  # of coasting, so that there is some left to correct with
+BEND_SPAN = 3  # rows each way, over which curvature is averaged
+TOUCHING = 0.01
+CRAWL = 0.25
+SPEED_PER_GAP = 6.0
+
+
+class Course(NamedTuple):
+    rows: Table  # distance grows, and speed is positive, in either direction
+    direction: float
+
+
+class _Bounds(NamedTuple):
+    outline: Outline
+    speed: float
+    lateral_acceleration: float
+    yaw_rate: float
+    coasting: float
+
+
+def sight_distance(vehicle: Vehicle) -> float:
+    """How far ahead the car must look to hold its full speed."""
+    return min(max(vehicle.stopping_distance(vehicle.max_speed) / SLOWING_SHARE + 1, 5.0), 10.0)
+
+
+def make_course(vehicle: Vehicle, route: Route, index: int, walls: Clearance) -> Course:
+    """From `index` to the end of its leg, or as far as need be. It ends at rest."""
+    last = min(route.leg_end(index), route.index_ahead(index, sight_distance(vehicle)))
+    direction, kept = float(route.directions[last]), slice(index, last + 1)
+    rows = np.zeros((last + 1 - index, 6))
+    rows[:, :DISTANCE], rows[:, DISTANCE] = route.poses[kept], route.distances[kept]
+    bounds = _Bounds(
+        vehicle.outline,
+        vehicle.max_speed if direction > 0 else vehicle.max_reverse_speed,
+        vehicle.lateral_acceleration,
+        math.inf if vehicle.steered else 0.8 * vehicle.max_turn,
+        vehicle.coasting,
+    )
+    _set_speeds(Course(rows, direction), walls.local(route.poses[kept]), walls, bounds)
+    return Course(rows, direction)
+
+
+@kernel
+def point_at(course: Course, distance: float) -> tuple[Pose, float, float]:
+    """The pose, curvature and speed there. Past either end the course runs straight on."""
+    rows = course.rows
+    i = 0
+    while i + 2 < len(rows) and rows[i + 1, DISTANCE] <= distance:
+        i += 1
+    j = min(i + 1, len(rows) - 1)
+    into, length = distance - rows[i, DISTANCE], max(rows[j, DISTANCE] - rows[i, DISTANCE], 1e-9)
+    share = clipped(into / length, 0.0, 1.0)
+    pose = Pose(rows[i, X], rows[i, Y], rows[i, YAW])
+    pose = moved(pose, course.direction * share * length, share * (rows[j, YAW] - rows[i, YAW]))
+    pose = moved(pose, course.direction * (into - share * length), 0.0)
+    curvature = rows[i, CURVATURE] + share * (rows[j, CURVATURE] - rows[i, CURVATURE])
+    squared = rows[i, SPEED] ** 2 + share * (rows[j, SPEED] ** 2 - rows[i, SPEED] ** 2)
+    return pose, curvature, math.sqrt(squared)
+
+
+@kernel
+def _set_speeds(course: Course, local: Table, walls: Clearance, bounds: _Bounds) -> None:
+    rows, last = course.rows, len(course.rows) - 1
+    for i in range(last, -1, -1):
+        before, after = max(i - BEND_SPAN, 0), min(i + BEND_SPAN, last)
+        travel = course.direction * max(rows[after, DISTANCE] - rows[before, DISTANCE], 1e-9)
+        rows[i, CURVATURE] = curvature = (rows[after, YAW] - rows[before, YAW]) / travel
+        pose = Pose(local[i, 0], local[i, 1], local[i, 2])
+        gap = gap_at(walls, bounds.outline, pose, bounds.speed / SPEED_PER_GAP)
+        if i == last or (gap < TOUCHING and i > 1):
+            continue
+        ahead = rows[i + 1, DISTANCE] - rows[i, DISTANCE]
+        speed = min(
+            bounds.speed,
+            math.sqrt(rows[i + 1, SPEED] ** 2 + 2 * SLOWING_SHARE * bounds.coasting * ahead),
+            math.sqrt(bounds.lateral_acceleration / abs(curvature)),
+            bounds.yaw_rate / abs(curvature),
+            CRAWL + SPEED_PER_GAP * max(gap, 0.0),
+        )
+        # The guard knows only the present arc. Slowing for it in good time keeps the ride smooth.
+        needed = speed * speed / bounds.coasting + 0.5
+        room = _room_on_arc(walls, bounds.outline, pose, course.direction * needed, curvature)
+        rows[i, SPEED] = min(speed, max(speed_to_stop_within(room - 0.1, bounds.coasting), CRAWL))
+
+
+@helper
+def _room_on_arc(
+    walls: Clearance, outline: Outline, pose: Pose, distance: float, curvature: float
+) -> float:
+    done = 0.0
+    while done < abs(distance):
+        travel = math.copysign(done, distance)
+        gap = gap_at(walls, outline, moved(pose, travel, travel * curvature), 0.25)
+        if gap < 0.04:
+            return done
+        done += max(gap, 0.1)
+    return math.inf

@@ -1,0 +1,106 @@
+"""Following a route one leg at a time: stop at each change of direction, steer, and set off."""
+
+import math
+from collections.abc import Callable
+
+from jitney.config import ControllerName
+from jitney.control.controller import Controller, Situation
+from jitney.control.course import Course, make_course, point_at
+from jitney.control.mpc import Mpc
+from jitney.control.pursuit import Pursuit
+from jitney.geometry import Pose, moved, turn_between
+from jitney.messages import Following, Rates, Route, State
+from jitney.planning.clearance import Clearance
+from jitney.vehicle import DELAY_S, LAG_S, STANDING_SPEED, Vehicle
+
+CONTROLLERS: dict[ControllerName, Callable[[Vehicle], Controller]] = {
+    "mpc": Mpc,
+    "pursuit": Pursuit,
+}
+END_DISTANCE = 0.015
+END_TURN = 0.02
+STEERED_TO = 0.05
+SPIN_SLOWING = 2.0
+
+
+class Follower:
+    def __init__(self, vehicle: Vehicle, controller: Controller, route: Route) -> None:
+        self.route = route
+        self._vehicle, self._controller = vehicle, controller
+        self._index = 0
+        self._off_route = 0.0
+        self._done = False
+        self._begin_leg()
+
+    @property
+    def following(self) -> Following:
+        return Following(self.route, self._index, self._off_route, self._done)
+
+    def step(self, now: float, state: State, expected: Rates, walls: Clearance) -> Rates:
+        """`expected` is what the commands so far will have brought about when this one acts."""
+        halt = Rates(0.0, expected.turn if self._vehicle.steered else 0.0)
+        standing = self._is_standing(state, expected)
+        if self._leg_over and standing:
+            self._index, self._done = self._leg_end, self._leg_end == len(self.route) - 1
+            self._begin_leg()
+        if self._leg_over:
+            return halt
+        if self._direction * expected.speed <= 0 and abs(expected.speed) > STANDING_SPEED:
+            return halt
+        ahead_s = now + DELAY_S - state.time
+        yaw_rate = (state.yaw_rate + self._vehicle.yaw_rate(expected.speed, expected.turn)) / 2
+        pose = moved(state.pose, state.speed * ahead_s, yaw_rate * ahead_s)
+        if self._direction == 0:
+            return self._spin(pose, expected) or halt
+        return self._drive(pose, expected, walls, standing) or halt
+
+    def _begin_leg(self) -> None:
+        self._leg_end = self.route.leg_end(self._index)
+        self._direction = float(self.route.directions[self._leg_end])
+        self._leg_over = self._leg_end == self._index
+        self._setting_off = self._vehicle.steered
+        self._course: tuple[Clearance, Course] | None = None
+
+    def _is_standing(self, state: State, expected: Rates) -> bool:
+        spinning = not self._vehicle.steered and abs(expected.turn) > 0.1
+        return abs(expected.speed) < STANDING_SPEED and abs(state.speed) < 0.1 and not spinning
+
+    def _drive(self, pose: Pose, expected: Rates, walls: Clearance, standing: bool) -> Rates | None:
+        self._advance(lambda index: self.route.pose(index).distance_to(pose))
+        offset = self.route.pose(self._index).step_to(pose)
+        along = float(self.route.distances[self._index]) + self._direction * offset.x
+        self._off_route = math.hypot(offset.x, offset.y)
+        left = self.route.distances[self._leg_end] - along
+        self._leg_over = bool(left < END_DISTANCE + abs(expected.speed) * LAG_S)
+        if self._course is None or self._course[0] is not walls:
+            self._course = walls, make_course(self._vehicle, self.route, self._index, walls)
+        course = self._course[1]
+        _, curvature, allowed = point_at(course, along)
+        if self._leg_over or (allowed < STANDING_SPEED and abs(expected.speed) < 0.2):
+            return None
+        first_turn = self._vehicle.turn_for(0.0, curvature)
+        self._setting_off &= standing and abs(first_turn - expected.turn) > STEERED_TO
+        if self._setting_off:
+            return Rates(0.0, first_turn)
+        speed, turn, _ = self._controller.steer(Situation(pose, expected, along, course, walls))
+        return Rates(speed, turn)
+
+    def _spin(self, pose: Pose, expected: Rates) -> Rates | None:
+        yaws = self.route.poses[:, 2]
+        self._advance(lambda index: abs(turn_between(pose.yaw, yaws[index])))
+        here, end = float(yaws[self._index]), float(yaws[self._leg_end])
+        sense = math.copysign(1.0, end - yaws[self._leg_end - 1])
+        left = sense * (turn_between(pose.yaw, here) + end - here) - abs(expected.turn) * LAG_S
+        self._leg_over = left < END_TURN
+        if self._leg_over:
+            return None
+        fastest = sense * expected.turn + self._vehicle.max_turn_rate * LAG_S
+        rate = min(math.sqrt(2 * SPIN_SLOWING * left), self._vehicle.max_turn, fastest)
+        return Rates(0.0, sense * rate)
+
+    def _advance(self, distance_from: Callable[[int], float]) -> None:
+        """Only ever to the next pose, so progress cannot jump to where the route crosses itself."""
+        while self._index + 1 < self._leg_end:
+            if distance_from(self._index + 1) > distance_from(self._index):
+                return
+            self._index += 1

@@ -1,0 +1,83 @@
+"""Nonlinear MPC: two seconds ahead on the vehicle's own model, close to the course, off walls."""
+
+import math
+
+import numpy as np
+
+from jitney.control import ilqr
+from jitney.control.controller import Situation, Steering
+from jitney.control.course import DISTANCE, Course, point_at
+from jitney.control.pursuit import Pursuit
+from jitney.geometry import Outline, Pose, clipped, wrapped
+from jitney.kernels import Table, Vector, kernel
+from jitney.planning.clearance import LEFT, RIGHT, Clearance, gap_at, nearest_obstacle
+from jitney.vehicle import LAG_S, Vehicle
+
+STEPS, STEP_S = 20, 0.1
+WALL_GAP = 0.12  # nearer than this costs
+WALL_SIGHT = 0.3
+SERVO_LEAD_S = 0.05  # the servo goes at full rate, so it is sent only as far as one turn's plan
+
+
+class Mpc:
+    def __init__(self, vehicle: Vehicle) -> None:
+        self._vehicle = vehicle
+        self._fallback = Pursuit(vehicle)
+        self._guess = np.zeros((STEPS, ilqr.CONTROLS))
+
+    def steer(self, situation: Situation) -> Steering:
+        problem = self.problem(situation)
+        states, controls, cost, converged = ilqr.solve(problem, self._guess)
+        self._guess = controls if math.isfinite(cost) else np.zeros_like(controls)
+        if not converged:
+            return self._fallback.steer(situation)
+        speed, turn = problem.start[ilqr.SPEED :].tolist()
+        acceleration, turn_rate = controls[0].tolist()
+        turn += turn_rate * (SERVO_LEAD_S if self._vehicle.steered else LAG_S)
+        return Steering(speed + acceleration * LAG_S, turn, states[:, :3].copy())
+
+    def problem(self, situation: Situation) -> ilqr.Problem:
+        vehicle, (pose, rates, along, course, walls) = self._vehicle, situation
+        if course.direction > 0:
+            along_limits = 0.0, vehicle.max_speed, -vehicle.coasting, vehicle.acceleration
+        else:
+            along_limits = -vehicle.max_reverse_speed, 0.0, -vehicle.acceleration, vehicle.coasting
+        limits = ilqr.Limits(*along_limits, vehicle.max_turn, vehicle.max_turn_rate)
+        speed = min(max(rates.speed, limits.least_speed), limits.most_speed)
+        start = np.array([*pose, speed, min(max(rates.turn, -limits.turn), limits.turn)])
+        reference = _reference(course, along, start, vehicle.acceleration, vehicle.wheelbase)
+        _add_walls(reference, walls.local(reference[:, :3].copy()), walls, vehicle.outline)
+        return ilqr.Problem(start, reference, STEP_S, vehicle.wheelbase, limits, ilqr.Weights())
+
+
+@kernel
+def _reference(
+    course: Course, along: float, start: Vector, acceleration: float, wheelbase: float
+) -> Table:
+    """Where the car should be after each step, were it to keep to the course and its speeds."""
+    reference = np.zeros((STEPS, 9))
+    speed, yaw, end = abs(start[ilqr.SPEED]), start[2], course.rows[-1, DISTANCE]
+    for k in range(STEPS):
+        before, allowed = speed, point_at(course, along + speed * STEP_S)[2]
+        speed = min(allowed, speed + acceleration * STEP_S)
+        along = clipped(along + (before + speed) / 2 * STEP_S, along, max(end, along))
+        pose, curvature, _ = point_at(course, along)
+        yaw += wrapped(pose.yaw - yaw)
+        signed = course.direction * speed
+        turn = math.atan(curvature * wheelbase) if wheelbase > 0 else signed * curvature
+        for i, value in enumerate((pose.x, pose.y, yaw, signed, turn)):
+            reference[k, i] = value
+    return reference
+
+
+@kernel
+def _add_walls(reference: Table, local: Table, walls: Clearance, outline: Outline) -> None:
+    for k in range(len(reference)):
+        pose = Pose(local[k, 0], local[k, 1], local[k, 2])
+        near = gap_at(walls, outline, pose, WALL_SIGHT) < WALL_SIGHT
+        for side, column in ((LEFT, ilqr.LEFT_AHEAD), (RIGHT, ilqr.RIGHT_AHEAD)):
+            gap, ahead = WALL_SIGHT, 0.0
+            if near:
+                gap, ahead = nearest_obstacle(walls, outline, pose, WALL_SIGHT, side)
+            reference[k, column] = ahead
+            reference[k, column + 1] = max(gap, 0.0) - WALL_GAP if gap < WALL_SIGHT else 100.0

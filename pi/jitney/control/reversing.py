@@ -1,0 +1,62 @@
+"""A double-tap ESC takes the first reverse pulse as a brake, and reverses only after a neutral."""
+
+from enum import Enum, auto
+
+HOLD_S = 0.15  # several frames, so that the ESC surely sees each step
+BRAKE_US = 300.0
+
+
+class _Esc(Enum):
+    UNKNOWN = auto()
+    FORWARD = auto()
+    BRAKING = auto()
+    RELEASED = auto()
+
+
+class DoubleTap:
+    """Pulses here are offsets from neutral, forward being positive."""
+
+    def __init__(self, forward_start_us: float) -> None:
+        self._forward_start_us = forward_start_us
+        self._state, self._since = _Esc.UNKNOWN, 0.0
+        self._pushed_at: float | None = None
+
+    def can_reverse(self, now: float) -> bool:
+        return self._state is _Esc.RELEASED and now - self._since >= HOLD_S
+
+    def brake(self, now: float) -> float:
+        """Only one unbroken pulse, and only after driving forward: a second would reverse."""
+        self._pushed_at = None
+        if self._state not in (_Esc.FORWARD, _Esc.BRAKING):
+            return 0.0
+        self._enter(_Esc.BRAKING, now)
+        return -BRAKE_US
+
+    def drive(self, now: float, wanted_us: float) -> float:
+        if wanted_us > 0:
+            return self._forward(now, wanted_us)
+        self._pushed_at = None
+        if wanted_us < 0 and self._state in (_Esc.UNKNOWN, _Esc.FORWARD):
+            self._enter(_Esc.BRAKING, now)
+        if self._state is _Esc.BRAKING:
+            if now - self._since < HOLD_S:
+                return wanted_us if wanted_us < 0 else self._cut_short()
+            self._enter(_Esc.RELEASED, now)
+        return wanted_us if self.can_reverse(now) else 0.0
+
+    def _forward(self, now: float, wanted_us: float) -> float:
+        if wanted_us <= self._forward_start_us or self._pushed_at is None:
+            self._pushed_at = now
+        if now - self._pushed_at >= HOLD_S / 2:
+            self._state = _Esc.FORWARD
+        elif self._state is not _Esc.FORWARD:
+            self._state = _Esc.UNKNOWN
+        return wanted_us
+
+    def _cut_short(self) -> float:
+        self._state = _Esc.UNKNOWN
+        return 0.0
+
+    def _enter(self, state: _Esc, now: float) -> None:
+        if state is not self._state:
+            self._state, self._since = state, now

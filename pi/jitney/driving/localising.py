@@ -1,0 +1,110 @@
+"""Two tasks that keep the pose: dead reckoning at the gyro's rate, and matching at the lidar's."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jitney.control.response import Response
+from jitney.driving.topics import Topics
+from jitney.geometry import Pose, moved
+from jitney.grid import Grid
+from jitney.kernels import Table
+from jitney.messages import Scan, State
+from jitney.runtime.supervisor import Supervisor
+from jitney.slam.ekf import COMMANDS, GYRO, NOTHING, STEERING, Sources
+from jitney.slam.occupancy import OccupancyGrid
+from jitney.slam.odometry import Odometry
+from jitney.slam.tracking import MapTracker
+from jitney.trail import Trail
+from jitney.vehicle import Vehicle
+
+STALE_GYRO_S = 0.1
+LONGEST_PREDICTION_S = 1.0
+MAP_AT_REST_S = 1.0
+
+
+class Localiser:
+    def __init__(
+        self, runtime: Supervisor, topics: Topics, vehicle: Vehicle, start: Pose, grid: Grid | None
+    ) -> None:
+        self.own_map = OccupancyGrid()  # stays empty if a map is given
+        self._runtime, self._topics, self._vehicle, self._start = runtime, topics, vehicle, start
+        self._tracker = MapTracker(grid, start) if grid else None
+        self._odometry = Odometry(runtime.now)
+        self._response = Response(vehicle)
+        topics.effort.listen(self._response.take)
+        self._reckoned, self._trail = Pose(), Trail(256)
+        self._trail.append(runtime.now, self._reckoned)
+        self._rates = (0.0, 0.0)
+        self._sources = Sources(NOTHING, NOTHING)
+        self._smooth = Pose()
+        self._matched_to = self._mapped_at = -math.inf
+
+    def is_resting(self) -> bool:
+        state, effort = self._topics.state.latest, self._topics.effort.latest
+        moving = state is not None and (abs(state.speed) > 0.15 or abs(state.yaw_rate) > 0.15)
+        turning = not self._vehicle.steered and effort.turn != 0
+        return not (moving or turning or effort.speed)
+
+    async def reckon(self) -> None:
+        while True:
+            await self._runtime.tick(or_on=self._topics.gyro)
+            self._advance()
+            estimator = self._odometry.filter
+            if self._runtime.now - estimator.time > LONGEST_PREDICTION_S:  # no scans
+                estimator.predict(self._recent(), estimator.time + 0.125, self._sources)
+            if self._topics.cloud.latest:
+                self._publish_state()
+
+    async def match(self) -> None:
+        while True:
+            await self._runtime.tick(or_on=self._topics.scan)
+            scan = self._topics.scan.latest
+            # Scans overlap, and a sample must count only once.
+            if scan and scan.times[len(scan.times) // 8] > self._matched_to:
+                self._matched_to = scan.time
+                self._advance()
+                self._match(scan)
+
+    def _advance(self) -> None:
+        now, gyro = self._runtime.now, self._topics.gyro.latest
+        dt = now - float(self._trail.rows[-1, 0])
+        if dt <= 0:
+            return
+        driven, armed = self._response.at(now - dt / 2), self._topics.status.latest.armed
+        yaw_rate = self._vehicle.yaw_rate(driven.speed, driven.turn)
+        turning = STEERING if armed else NOTHING
+        if gyro and now - gyro.time < STALE_GYRO_S:
+            yaw_rate, turning = gyro.yaw_rate, GYRO
+        self._sources = Sources(COMMANDS if armed else NOTHING, turning)
+        self._rates = driven.speed, yaw_rate
+        self._reckoned = moved(self._reckoned, driven.speed * dt, yaw_rate * dt)
+        self._trail.append(now, self._reckoned)
+        speed, yaw_rate = self._odometry.filter.rates(*self._rates)
+        self._smooth = moved(self._smooth, speed * dt, yaw_rate * dt)
+
+    def _recent(self) -> Table:
+        rows = self._trail.rows
+        return rows[max(np.searchsorted(rows[:, 0], self._odometry.filter.time - 0.3) - 1, 0) :]
+
+    def _match(self, scan: Scan) -> None:
+        fix = self._odometry.track(scan, self._recent(), self._sources)
+        if self._tracker:
+            self._tracker.correct(fix)
+        cloud = replace(fix.cloud, pose=self._on_map(fix.cloud.pose))
+        if not self._tracker and (fix.keyframe or cloud.time - self._mapped_at > MAP_AT_REST_S):
+            self.own_map.add(cloud)
+            self._mapped_at = cloud.time
+        self._topics.cloud.publish(cloud)
+
+    def _publish_state(self) -> None:
+        estimator = self._odometry.filter
+        pose = self._on_map(Pose(*estimator.corrected(self._recent())[-1, 1:].tolist()))
+        doubt = self._tracker.doubt if self._tracker else ""
+        speed, yaw_rate = estimator.rates(*self._rates)
+        state = State(self._runtime.now, pose, self._smooth, speed, yaw_rate, doubt)
+        self._topics.state.publish(state)
+
+    def _on_map(self, pose: Pose) -> Pose:
+        return (self._tracker.odometry_frame if self._tracker else self._start).then(pose)

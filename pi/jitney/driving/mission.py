@@ -1,0 +1,109 @@
+"""The mission's task: tick off the goals, keep a route to them, and recover when stuck."""
+
+from jitney.driving.recovery import Recovery, Remedy
+from jitney.driving.routing import Router
+from jitney.driving.topics import Topics
+from jitney.messages import Go, Goal, Order, Outcome, Progress, State
+from jitney.planning.costmap import Costmap
+from jitney.planning.escape import back_out
+from jitney.runtime.supervisor import Supervisor
+from jitney.vehicle import Vehicle
+
+# Well inside the 0.5 m and 0.25 that are promised, as the pose itself may be a little off.
+CHECKPOINT_DISTANCE = 0.33
+GOAL_DISTANCE = GOAL_TURN = 0.12
+GOAL_TRIES = 3  # after which it settles for being this much farther off:
+SETTLING = 1.7
+NEARBY = 2.0
+
+
+class Mission:
+    def __init__(
+        self, runtime: Supervisor, topics: Topics, vehicle: Vehicle, costmap: Costmap
+    ) -> None:
+        self._runtime, self._topics, self._vehicle, self._costmap = (
+            runtime,
+            topics,
+            vehicle,
+            costmap,
+        )
+        self._router = Router(runtime, topics, vehicle, costmap)
+        self._recovery = Recovery()
+        self._goals: tuple[Goal, ...] = ()
+        self._misses = 0
+        runtime.orders.listen(self._obey)
+
+    async def run(self) -> None:
+        while True:
+            await self._runtime.tick()
+            state = self._topics.state.latest
+            if not self._topics.status.latest.armed:
+                self._router.replace(None)
+                self._recovery.excuse()
+            elif self._topics.sensor_trouble.latest:
+                self._recovery.excuse()
+            elif state and self._goals:
+                self._step(state)
+
+    def _obey(self, order: Order) -> None:
+        if not isinstance(order, Go):
+            return
+        self._goals, self._recovery, self._misses = order.goals, Recovery(), 0
+        self._router.outdate()
+        self._router.failure = ""
+        if self._goals:
+            self._report()
+        else:
+            self._end(Outcome.ARRIVED)
+
+    def _step(self, state: State) -> None:
+        passing = state.pose.distance_to(self._goals[0].pose) < CHECKPOINT_DISTANCE
+        if passing and len(self._goals) > 1:
+            self._goals, self._recovery = self._goals[1:], Recovery()
+            if len(self._goals) > 1 or self._router.is_planning:
+                self._router.outdate()
+        remedy = self._recovery.remedy(self._runtime.now, state.pose)
+        if self._router.has_arrived:
+            self._misses += 1
+            if self._is_at_goal(state):
+                self._end(Outcome.ARRIVED)
+                return
+            self._router.replace(None)
+            if self._misses > GOAL_TRIES:
+                remedy = self._recovery.escalate(state.pose)
+        if self._router.is_planning and not self._router.failure:
+            self._recovery.excuse()
+        elif remedy:
+            self._recover(remedy, state)
+        if self._goals:
+            self._router.keep(state, self._goals)
+            self._report()
+
+    def _is_at_goal(self, state: State) -> bool:
+        goal, leeway = self._goals[0], SETTLING if self._misses >= GOAL_TRIES else 1.0
+        near = state.pose.distance_to(goal.pose) < leeway * GOAL_DISTANCE
+        facing = goal.yaw is None or abs(state.pose.step_to(goal.pose).yaw) < leeway * GOAL_TURN
+        return near and facing and len(self._goals) == 1
+
+    def _recover(self, remedy: Remedy, state: State) -> None:
+        following, walls = self._router.following, self._topics.walls.latest
+        if remedy is Remedy.GIVE_UP:
+            why = self._router.failure or self._topics.guard_reason.latest or "it makes no headway"
+            self._end(Outcome.FAILED, f"gave up: {why}")
+        elif remedy is Remedy.BACK_OUT and walls:
+            route, index = (following.route, following.index) if following else (None, 0)
+            way = float(route.directions[route.leg_end(index)]) if route else 1.0
+            self._router.replace(back_out(walls, self._vehicle, state.pose, way))
+        elif remedy is not Remedy.WAIT:
+            self._costmap.forget(state.pose if remedy is Remedy.FORGET_NEARBY else None, NEARBY)
+            self._router.replace(None)
+            self._router.pause()
+
+    def _report(self) -> None:
+        self._topics.progress.update(Progress(Outcome.UNDER_WAY, self._goals, self._router.failure))
+
+    def _end(self, outcome: Outcome, reason: str = "") -> None:
+        remaining = self._goals if outcome is Outcome.FAILED else ()
+        self._goals = ()
+        self._router.replace(None)
+        self._topics.progress.publish(Progress(outcome, remaining, reason))

@@ -1,0 +1,51 @@
+"""Noticing that the car is stuck, and choosing ever stronger remedies."""
+
+from enum import StrEnum
+
+from jitney.geometry import Pose
+
+STUCK_S = 3.0
+MOVED = 0.08  # metres or radians
+FREED = 2.0
+
+
+class Remedy(StrEnum):
+    WAIT = "waiting"
+    FORGET_NEARBY = "looking again"
+    BACK_OUT = "backing out"
+    FORGET_ALL = "looking again everywhere"
+    GIVE_UP = "giving up"
+
+
+ROUND = (Remedy.WAIT, Remedy.FORGET_NEARBY, Remedy.BACK_OUT, Remedy.FORGET_ALL, Remedy.BACK_OUT)
+REMEDIES = (*ROUND, *ROUND, Remedy.GIVE_UP)
+
+
+class Recovery:
+    def __init__(self) -> None:
+        self._tried = 0
+        self._stuck_at = Pose()
+        self._still: tuple[float, Pose] | None = None
+
+    def excuse(self) -> None:
+        """The car has good reason to stand, so the wait begins anew."""
+        self._still = None
+
+    def remedy(self, now: float, pose: Pose) -> Remedy | None:
+        """The next one, each time that the car has stood for a while."""
+        if self._still is None or _moved(self._still[1], pose):
+            self._still = now, pose
+        if now - self._still[0] < STUCK_S:
+            return None
+        self._still = None
+        return self.escalate(pose)
+
+    def escalate(self, pose: Pose) -> Remedy:
+        if self._tried == 0 or pose.distance_to(self._stuck_at) > FREED:
+            self._tried, self._stuck_at = 0, pose
+        self._tried += 1
+        return REMEDIES[min(self._tried, len(REMEDIES)) - 1]
+
+
+def _moved(before: Pose, pose: Pose) -> bool:
+    return max(before.distance_to(pose), abs(before.step_to(pose).yaw)) > MOVED

@@ -1,0 +1,174 @@
+"""Keeping a good route under a moving car: when to plan again, and how to join the new plan on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.control.course import SLOWING_SHARE, sight_distance
+from jitney.driving.topics import Topics
+from jitney.geometry import Pose
+from jitney.messages import Following, Goal, Route, State
+from jitney.planning.costmap import Costmap, Snapshot, clear_under
+from jitney.planning.planner import MAP_CELL_S, Plan, Request, plan
+from jitney.runtime.jobs import Job
+from jitney.runtime.supervisor import Supervisor
+from jitney.vehicle import Vehicle
+from jitney.work import Work
+
+MOVING_BUDGET_S, STANDING_BUDGET_S = 2.0, 10.0
+LEAD_S = 0.5  # a plan begins where the car will be after this long
+STANDING = 0.1
+TIGHT = 0.1  # a gap that has shrunk to less than this calls for a new plan
+SHRUNK = 0.03
+LOST_ROUTE = 0.5
+PLAN_EVERY_S = 0.3
+RETRY_S = 1.0
+
+
+class _Planning(NamedTuple):
+    job: Job[Plan]
+    joint: int | None  # where on the present route it begins; None from a standstill
+
+
+class Router:
+    def __init__(
+        self, runtime: Supervisor, topics: Topics, vehicle: Vehicle, costmap: Costmap
+    ) -> None:
+        self.failure = ""  # why the last plan found nothing
+        self._runtime, self._topics, self._vehicle, self._costmap = (
+            runtime,
+            topics,
+            vehicle,
+            costmap,
+        )
+        self._planning: _Planning | None = None
+        self._not_before = 0.0
+        self._outdated = False
+        self._winding_up = False  # the route leads only to a stop, from which to plan again
+
+    @property
+    def following(self) -> Following | None:
+        route, following = self._topics.route.latest, self._topics.following.latest
+        if route is None:
+            return None
+        return (
+            following if following and following.route is route else Following(route, 0, 0, False)
+        )
+
+    @property
+    def is_planning(self) -> bool:
+        return self._planning is not None
+
+    @property
+    def has_arrived(self) -> bool:
+        following = self.following
+        return bool(following and following.done and not self._winding_up and not self._outdated)
+
+    def outdate(self) -> None:
+        """The goals have changed."""
+        self._cancel()
+        self._outdated = True
+
+    def replace(self, route: Route | None) -> None:
+        """Drive this instead, or just stop, and then plan anew."""
+        self._cancel()
+        self._winding_up = True
+        self._topics.route.publish(route)
+
+    def pause(self) -> None:
+        """Let a few scans come in before the next plan."""
+        self._not_before = self._runtime.now + PLAN_EVERY_S
+
+    def keep(self, state: State, goals: tuple[Goal, ...]) -> None:
+        following = self.following
+        if self._planning:
+            if self._planning.job.done:
+                self._adopt(self._planning, state)
+        elif following is None or following.done:
+            if abs(state.speed) < STANDING:
+                self._start_job(state.pose, goals, None)
+        elif following.off_route > LOST_ROUTE:
+            self.replace(None)
+        elif not self._winding_up:
+            trouble = self._first_tight_place(following)
+            if trouble is not None or self._outdated:
+                self._plan_again(state, goals, following, trouble)
+
+    def _first_tight_place(self, following: Following) -> int | None:
+        route, index, walls = following.route, following.index, self._topics.walls.latest
+        if walls is None:
+            return None
+        ahead = route.part(index, route.index_ahead(index, sight_distance(self._vehicle)))
+        gaps = walls.gaps(self._vehicle.outline, ahead.poses, TIGHT)
+        tight = gaps < np.clip(ahead.gaps - SHRUNK, 0.01, TIGHT)
+        tight[:4] = False  # too late for a plan: the controller and the guard see to those
+        return index + int(tight.argmax()) if tight.any() else None
+
+    def _plan_again(
+        self, state: State, goals: tuple[Goal, ...], following: Following, trouble: int | None
+    ) -> None:
+        route, index = following.route, following.index
+        if abs(state.speed) < STANDING and abs(state.yaw_rate) < STANDING:
+            self.replace(None)
+            return
+        joint = min(route.index_ahead(index, abs(state.speed) * LEAD_S + 0.1), route.leg_end(index))
+        if trouble is not None and trouble <= joint:
+            self._wind_up(following, state)
+        else:
+            self._start_job(route.pose(joint), goals, joint)
+
+    def _start_job(self, start: Pose, goals: tuple[Goal, ...], joint: int | None) -> None:
+        if self._runtime.now < self._not_before:
+            return
+        route = self._topics.route.latest
+        moving = 0.0 if route is None or joint is None else float(route.directions[joint])
+        # Two goals at a time are enough to pass the first without stopping.
+        *checkpoints, goal = goals[:2]
+        request = Request(self._vehicle, start, goal, tuple(checkpoints), len(goals) <= 2, moving)
+        snapshot = self._costmap.covering([start, *(goal.pose for goal in goals[:2])])
+        budget_s = STANDING_BUDGET_S if joint is None else MOVING_BUDGET_S
+        job = self._runtime.start_job(_planning_work(snapshot, request), budget_s)
+        self._planning, self._outdated = _Planning(job, joint), False
+        if joint is None:
+            self._topics.route.publish(None)
+
+    def _adopt(self, planning: _Planning, state: State) -> None:
+        found = planning.job.result or Plan(None, "planning took too long")
+        route, following = found.route, self.following
+        self._planning, self.failure = None, found.reason
+        self._not_before = self._runtime.now + (RETRY_S if route is None else PLAN_EVERY_S)
+        if planning.joint is not None and following:
+            if route is None or following.index >= planning.joint:
+                self._wind_up(following, state)
+                return
+            route = following.route.part(following.index, planning.joint).then(route)
+            if route.distances[route.leg_end(0)] < SLOWING_SHARE * self._braking_distance(state):
+                self._wind_up(following, state)  # it turns back sooner than the car can stop
+                return
+        self._winding_up = False
+        self._topics.route.publish(route)
+
+    def _wind_up(self, following: Following, state: State) -> None:
+        route, index = following.route, following.index
+        last = min(route.index_ahead(index, self._braking_distance(state)), route.leg_end(index))
+        walls = self._topics.walls.latest
+        clear = route.part(index, last)
+        if walls is not None:
+            blocked = walls.gaps(self._vehicle.outline, clear.poses, TIGHT) < TIGHT / 2
+            clear = clear.part(0, int(blocked.argmax())) if blocked.any() else clear
+        self.replace(clear)
+
+    def _braking_distance(self, state: State) -> float:
+        return self._vehicle.stopping_distance(state.speed) / SLOWING_SHARE
+
+    def _cancel(self) -> None:
+        if self._planning:
+            self._planning.job.cancel()
+        self._planning = None
+
+
+def _planning_work(snapshot: Snapshot, request: Request) -> Work[Plan]:
+    clear_under(snapshot, request.vehicle.outline, request.start)
+    walls = snapshot.clearance()
+    yield 5 * MAP_CELL_S * snapshot.blocked.size
+    return (yield from plan(walls, request))

@@ -1,0 +1,86 @@
+"""The task between the controller and the board: the modes, the guard, and then the pulses."""
+
+from jitney.config import Config
+from jitney.control.actuator import Actuator
+from jitney.driving.guard import Guard, sensor_trouble
+from jitney.driving.modes import Modes
+from jitney.driving.surroundings import Surroundings
+from jitney.driving.topics import Topics
+from jitney.messages import Arm, Command, Health, Order, Status, Stop
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.topics import Topic
+from jitney.vehicle import Vehicle
+
+
+class Safety:
+    def __init__(
+        self,
+        runtime: Supervisor,
+        topics: Topics,
+        config: Config,
+        lidar: Topic[Health],
+        board: Topic[Health],
+    ) -> None:
+        self._runtime, self._topics, self._lidar, self._board = runtime, topics, lidar, board
+        self._modes = Modes()
+        self._surroundings = Surroundings(config)
+        self._guard = Guard(Vehicle.from_config(config), self._surroundings)
+        self._actuator = Actuator(config)
+        runtime.orders.listen(self._obey)
+        runtime.crashes.listen(self._fail)
+
+    def objection(self) -> str:
+        """Why the car could not be armed now."""
+        if not self._board.latest.working:
+            return self._board.latest.text
+        report = self._topics.board.latest
+        if report is None or self._runtime.now - report.time > 0.2:
+            return "no word from the motor board yet"
+        return self._topics.sensor_trouble.latest
+
+    async def run(self) -> None:
+        topics = self._topics
+        while True:
+            await self._runtime.tick(or_on=topics.command)
+            now, state, trouble = self._runtime.now, topics.state.latest, self._sense()
+            self._modes.watch(now, topics.board.latest, self._board.latest, trouble)
+            if state and self._publish_status().armed:
+                wish, expected = topics.command.latest, self._actuator.expected(now)
+                command, reason = self._guard.check(now, wish, state, expected, trouble)
+                pulses, effort = self._actuator.drive(command, state)
+                topics.guard_reason.update(reason)
+                topics.effort.publish(effort)
+                topics.pulses.publish(pulses)
+            else:
+                self._actuator.rest(now)
+                topics.effort.publish(Command(now))
+            topics.expected.publish(self._actuator.expected(now))
+
+    def _sense(self) -> str:
+        state, scan = self._topics.state.latest, self._topics.scan.latest
+        if state and scan:
+            self._surroundings.update(state, scan)
+        trouble = sensor_trouble(self._runtime.now, state, scan, self._surroundings.blank)
+        if trouble and not self._lidar.latest.working:
+            trouble = self._lidar.latest.text
+        self._topics.sensor_trouble.update(trouble)
+        return trouble
+
+    def _obey(self, order: Order) -> None:
+        if isinstance(order, Arm):
+            self._modes.arm(self._runtime.now, self._topics.board.latest, self.objection())
+        elif isinstance(order, Stop):
+            self._modes.stop()
+        self._publish_status()
+
+    def _fail(self, reason: str) -> None:
+        self._modes.fail(reason)
+        self._publish_status()
+
+    def _publish_status(self) -> Status:
+        topics = self._topics
+        status = self._modes.status(topics.progress.latest, topics.guard_reason.latest)
+        topics.status.update(status)
+        if not status.armed:
+            topics.pulses.update(None)
+        return status

@@ -1,0 +1,95 @@
+"""What the guard knows of the car's surroundings: the newest scan, and what was near before."""
+
+import math
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.geometry import Pose, placed
+from jitney.kernels import Table, Vector, helper, kernel
+from jitney.messages import Scan, State
+from jitney.trail import Trail, deskewed, pose_at
+from jitney.vehicle import Vehicle
+
+SECTORS = 180
+REMEMBER_RANGE = 1.5  # beyond the outline
+REMEMBER_S = 2.0
+REMEMBER_BLIND_S = 60.0  # where the lidar could not see it if it were there
+TOO_CLOSE = 0.2
+FEWEST_RETURNS = 10
+BLANK_SHARE = 0.15  # of the usual number of returns
+
+
+class Surroundings:
+    """It takes nothing from the map or the matched pose, so their faults cannot blind it."""
+
+    def __init__(self, config: Config) -> None:
+        self.scan: Scan | None = None
+        self.blank = False
+        self._reach = Vehicle.from_config(config).outline.reach + REMEMBER_RANGE
+        self._trail = Trail(32)
+        self._points = np.empty((0, 2))  # in the odometry frame
+        self._memory = np.empty((0, 3))  # x, y, and when it was seen
+        self._usual_returns = 0.0
+        middles = (np.arange(SECTORS) + 0.5) * 360 / SECTORS - 180
+        self._blocked = np.zeros(SECTORS)
+        for first, last in config.lidar.blocked_deg:
+            self._blocked[(middles - first) % 360 <= (last - first) % 360] = 1
+
+    def update(self, state: State, scan: Scan) -> None:
+        if not len(self._trail.rows) or state.time > self._trail.rows[-1, 0]:
+            self._trail.append(state.time, state.odometry)
+        if scan is self.scan:
+            return
+        self.scan, seen = scan, deskewed(scan, self._trail.rows)
+        self.blank = len(seen) < max(FEWEST_RETURNS, BLANK_SHARE * self._usual_returns)
+        if not self.blank:
+            self._usual_returns += 0.05 * (len(seen) - self._usual_returns)
+        lidar = pose_at(self._trail.rows, scan.time).then(Pose(*scan.origin))
+        self._memory = _remembered(self._memory, seen, lidar, scan.time, self._reach, self._blocked)
+        self._points = np.vstack([seen, self._memory[self._memory[:, 2] < scan.time, :2]])
+
+    def points_around(self, odometry: Pose) -> Table:
+        return placed(odometry.inverse(), self._points)
+
+    def is_blind_towards(self, direction: float) -> bool:
+        """Whether a blocked sector lies within 30° of straight ahead, or of straight behind."""
+        middle = SECTORS // 2 if direction > 0 else 0
+        return bool(self._blocked[np.arange(-15, 15) + middle].any())
+
+
+@kernel
+def _remembered(
+    memory: Table, seen: Table, lidar: Pose, now: float, reach: float, blocked: Vector
+) -> Table:
+    """The nearest point in each direction. An old one stays until a return comes from its way,
+    since no return is no proof that it has gone."""
+    kept, nearest = np.empty((SECTORS, 3)), np.full(SECTORS, np.inf)
+    for i in range(len(seen)):
+        sector, distance = _sector(lidar, seen[i, 0], seen[i, 1])
+        if distance < nearest[sector]:
+            nearest[sector] = distance
+            kept[sector, 0], kept[sector, 1], kept[sector, 2] = seen[i, 0], seen[i, 1], now
+    answered = nearest.copy()
+    for i in range(len(memory)):
+        sector, distance = _sector(lidar, memory[i, 0], memory[i, 1])
+        unseeable = distance < TOO_CLOSE or blocked[sector] > 0
+        fresh = now - memory[i, 2] < (REMEMBER_BLIND_S if unseeable else REMEMBER_S)
+        hidden = answered[sector] == np.inf or blocked[sector] > 0
+        if fresh and hidden and distance < nearest[sector]:
+            nearest[sector] = distance
+            for field in range(3):
+                kept[sector, field] = memory[i, field]
+    count = 0
+    for sector in range(SECTORS):
+        if nearest[sector] < reach:
+            for field in range(3):
+                kept[count, field] = kept[sector, field]
+            count += 1
+    return kept[:count]
+
+
+@helper
+def _sector(lidar: Pose, x: float, y: float) -> tuple[int, float]:
+    bearing = math.atan2(y - lidar.y, x - lidar.x) - lidar.yaw + math.pi
+    return math.floor(bearing / math.tau * SECTORS) % SECTORS, math.hypot(x - lidar.x, y - lidar.y)

@@ -1,0 +1,40 @@
+"""Everything that the car's tasks tell each other, in the order in which it flows."""
+
+from jitney.messages import (
+    BoardReport,
+    Cloud,
+    Command,
+    Following,
+    Gyro,
+    Mode,
+    Outcome,
+    Progress,
+    Pulses,
+    Rates,
+    Route,
+    Scan,
+    State,
+    Status,
+)
+from jitney.planning.clearance import Clearance
+from jitney.runtime.topics import Topic
+
+
+class Topics:
+    def __init__(self) -> None:
+        self.scan: Topic[Scan | None] = Topic(None)
+        self.gyro: Topic[Gyro | None] = Topic(None)
+        self.board: Topic[BoardReport | None] = Topic(None)
+        self.state: Topic[State | None] = Topic(None)
+        self.cloud: Topic[Cloud | None] = Topic(None)
+        self.walls: Topic[Clearance | None] = Topic(None)  # near the car
+        self.route: Topic[Route | None] = Topic(None)
+        self.following: Topic[Following | None] = Topic(None)
+        self.command: Topic[Command | None] = Topic(None)  # the controller's wish
+        self.pulses: Topic[Pulses | None] = Topic(None)  # None unless armed
+        self.effort = Topic(Command(0.0))  # the pulses, as the calibration reads them
+        self.expected = Topic(Rates())  # once the commands so far have taken effect
+        self.sensor_trouble = Topic("starting")
+        self.guard_reason = Topic("")
+        self.progress = Topic(Progress(Outcome.ARRIVED, ()))
+        self.status = Topic(Status(Mode.MANUAL))
