@@ -51,6 +51,11 @@ class Outline(NamedTuple):
         """The distance to the farthest corner."""
         return math.hypot(max(self.front, self.rear), self.half_width)
 
+    def corners(self, pose: Pose) -> list[tuple[float, float]]:
+        ahead = self.front, self.front, -self.rear, -self.rear
+        left = self.half_width, -self.half_width, -self.half_width, self.half_width
+        return [pose.then(Pose(x, y))[:2] for x, y in zip(ahead, left, strict=True)]
+
 
 def turn_between(start: float, end: float) -> float:
     return (end - start + math.pi) % math.tau - math.pi

@@ -20,6 +20,7 @@ from jitney.kernels import Cells
 log = logging.getLogger(__name__)
 
 WALL_GREY, UNKNOWN_GREY, FREE_GREY = 0, 205, 254
+PICTURE_SUFFIXES = (".pgm", ".png", ".bmp")
 LARGEST_MEGAPIXELS = 400
 Image.MAX_IMAGE_PIXELS = None  # Pillow's own limit is below the size of real maps
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -42,7 +43,7 @@ class _Description(Struct):
 
 
 def read_map(path: Path) -> Grid:
-    if path.suffix.lower() in (".pgm", ".png", ".bmp"):
+    if path.suffix.lower() in PICTURE_SUFFIXES:
         raise InputError(f"{path} is only the map's picture. Give the .yaml file that names it.")
     description = convert(read_yaml(path), _Description, path)
     greys, opaque = _read_greys(_image_path(path, description.image))

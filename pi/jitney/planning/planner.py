@@ -53,8 +53,8 @@ class Plan:
 
 def plan(walls: Clearance, request: Request) -> Work[Plan]:
     arcs, start, moving = np.empty((0, 2)), request.start, request.moving
-    if walls.gap(request.vehicle.outline, start, COMFORT) <= 0:
-        return Plan(None, "the start is in a wall or off the map: give a start in free space")
+    if reason := start_trouble(walls, request.vehicle, start):
+        return Plan(None, reason)
     for number, goal in enumerate((*request.checkpoints, request.goal)):
         passing = number < len(request.checkpoints) or not request.stop_at_goal
         if reason := goal_trouble(walls, request.vehicle, goal, passing):
@@ -68,6 +68,12 @@ def plan(walls: Clearance, request: Request) -> Work[Plan]:
         start = Pose(*poses_along(start, leg)[-1].tolist())
         moving = float(np.sign(leg[-1, 0])) if len(leg) else moving
     return Plan(route_along(walls, request.vehicle, request.start, arcs))
+
+
+def start_trouble(walls: Clearance, vehicle: Vehicle, start: Pose) -> str:
+    if walls.gap(vehicle.outline, start, COMFORT) > 0:
+        return ""
+    return "the start is in a wall, or off the known map: move it to where the whole vehicle fits"
 
 
 def goal_trouble(walls: Clearance, vehicle: Vehicle, goal: Goal, passing: bool = False) -> str:

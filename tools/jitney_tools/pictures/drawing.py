@@ -1,0 +1,104 @@
+"""Pictures of a map with things drawn on it, and a title, a key and a scale bar."""
+
+import math
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL import Image, ImageDraw, ImageFont
+
+from jitney.files.text import replacing
+from jitney.geometry import Outline, Pose, placed
+from jitney.grid import UNKNOWN, Box, Grid, bounds
+from jitney.kernels import Table
+from jitney.messages import Goal
+
+Colour = tuple[int, int, int]
+FLOOR, WALL, UNSEEN, UNSEEN_WALL = (255, 255, 255), (35, 40, 50), (222, 225, 230), (178, 183, 192)
+TRACK, PLAN, WALKER = (0, 114, 178), (240, 170, 60), (204, 121, 167)
+START, GOAL = (0, 158, 115), (213, 60, 0)
+SIDE_PIXELS, MOST_PIXELS = 1200, 4000
+LINE_PIXELS = 26
+
+
+class Drawing:
+    """It shows all that is known of `grid`, and `places`. The walls of `truth` show faintly."""
+
+    def __init__(self, grid: Grid, places: ArrayLike = (), truth: Grid | None = None) -> None:
+        self.title = ""
+        self._lattice = grid.lattice
+        self._box = box = self._extent(grid, places, truth)
+        longest = max(box.shape)
+        self._scale = SIDE_PIXELS // longest or min(1.0, MOST_PIXELS / longest)
+        cells = grid.crop(box)
+        palette = np.zeros(cells.shape, np.uint8)
+        palette[cells == UNKNOWN] = 1
+        if truth:
+            columns, rows = (self._wall_cells(truth) - box[:2]).astype(int).T
+            palette[rows, columns] *= 2
+        palette[cells >= 50] = 3
+        image = Image.fromarray(palette[::-1])
+        image.putpalette([*FLOOR, *UNSEEN, *UNSEEN_WALL, *WALL])
+        size = max(round(image.width * self._scale), 1), max(round(image.height * self._scale), 1)
+        self._image = image.convert("RGB").resize(size, Image.Resampling.BOX)
+        self._pen = ImageDraw.Draw(self._image)
+        self._key: dict[str, Colour] = {"walls not seen": UNSEEN_WALL} if truth else {}
+
+    def line(self, points: ArrayLike, colour: Colour, label: str, width: int = 2) -> None:
+        self._key[label] = colour
+        self._pen.line(self._pixels(points), colour, width, joint="curve")
+
+    def vehicle(self, pose: Pose, outline: Outline, colour: Colour, label: str) -> None:
+        left, right, *_ = corners = outline.corners(pose)
+        self.line([*corners, left, pose[:2], right], colour, label)
+
+    def goal(self, goal: Goal) -> None:
+        self._key["goal"] = GOAL
+        [(x, y)] = self._pixels([goal.pose])
+        self._pen.ellipse((x - 7, y - 7, x + 7, y + 7), outline=GOAL, width=2)
+        if goal.yaw is not None:
+            yaw = goal.yaw - self._lattice.origin.yaw
+            self._pen.line((x, y, x + 20 * math.cos(yaw), y - 20 * math.sin(yaw)), GOAL, 2)
+
+    def save(self, path: Path) -> None:
+        width, font = max(self._image.width, 760), ImageFont.load_default(16)
+        lines = textwrap.wrap(self.title, width // 9, max_lines=4)
+        top = LINE_PIXELS * len(lines) + 8
+        page = Image.new("RGB", (width, top + self._image.height + LINE_PIXELS + 8), FLOOR)
+        page.paste(self._image, ((width - self._image.width) // 2, top))
+        pen = ImageDraw.Draw(page)
+        for number, line in enumerate(lines):
+            pen.text((10, 8 + LINE_PIXELS * number), line, WALL, font)
+        per_metre = self._scale / self._lattice.resolution
+        metres = 10 ** math.floor(math.log10(150 / per_metre))
+        entries = [(f"{metres:g} m", WALL, metres * per_metre)]
+        x, y = 10.0, page.height - LINE_PIXELS // 2 - 4
+        for label, colour, length in entries + [(*entry, 20) for entry in self._key.items()]:
+            pen.line((x, y, x + length, y), colour, 4)
+            pen.text((x + length + 6, y), label, WALL, font, anchor="lm")
+            x += length + pen.textlength(label, font) + 24
+        with replacing(path) as file:
+            page.save(file, "PNG", compress_level=2)
+
+    def _extent(self, grid: Grid, places: ArrayLike, truth: Grid | None) -> Box:
+        known = grid.cells != UNKNOWN
+        rows, columns = np.flatnonzero(known.any(axis=1)), np.flatnonzero(known.any(axis=0))
+        box = grid.box
+        if len(rows):
+            box = Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
+        if np.size(places):  # a place far off the map must not make the picture huge
+            cells, limit = self._lattice.in_cells(np.array(places, np.float64)), box.grown(500)
+            box = box.union(bounds(cells.clip(limit[:2], limit[2:])))
+        if truth and truth.occupied.any():
+            box = box.union(bounds(self._wall_cells(truth)))
+        return box.grown(6)
+
+    def _wall_cells(self, other: Grid) -> Table:
+        centres = (np.argwhere(other.occupied)[:, ::-1] + 0.5) * other.resolution
+        return self._lattice.in_cells(placed(other.origin, np.ascontiguousarray(centres)))
+
+    def _pixels(self, points: ArrayLike) -> list[tuple[float, float]]:
+        columns, rows = self._lattice.in_cells(np.array(points, np.float64)[:, :2].copy()).T
+        xs, ys = (columns - self._box.left) * self._scale, (self._box.top - rows) * self._scale
+        return list(zip(xs.clip(-1e5, 1e5).tolist(), ys.clip(-1e5, 1e5).tolist(), strict=True))

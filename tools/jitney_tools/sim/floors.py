@@ -1,0 +1,45 @@
+"""Floors drawn from rectangles, and the demo's scenario on one of them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jitney.files.settings import load_config
+from jitney.geometry import Pose
+from jitney.grid import OCCUPIED, Grid
+from jitney.messages import Goal
+from jitney_tools.sim.scenario import RobotPlan, Scenario
+
+RESOLUTION = 0.05
+WALL = 0.1
+Block = tuple[float, float, float, float]  # left, bottom, right, top
+
+
+def floor(width: float, height: float, blocks: Iterable[Block] = ()) -> Grid:
+    """A walled room, whose inside runs from (0, 0) to (width, height)."""
+
+    def cell(coordinate: float) -> int:
+        return round((coordinate + WALL) / RESOLUTION)
+
+    cells = np.full((cell(height + WALL), cell(width + WALL)), OCCUPIED, np.int8)
+    cells[cell(0) : cell(height), cell(0) : cell(width)] = 0
+    for left, bottom, right, top in blocks:
+        cells[cell(bottom) : cell(top), cell(left) : cell(right)] = OCCUPIED
+    return Grid(cells, RESOLUTION, Pose(-WALL, -WALL))
+
+
+def demo_scenario() -> Scenario:
+    """A small office that the car has never seen."""
+    walls = [
+        *[(0, 5, 1.5, 5.1), (2.8, 5, 8, 5.1), (9.3, 5, 13, 5.1), (14.3, 5, 16, 5.1)],
+        *[(0, 3, 3.4, 3.1), (4.7, 3, 12, 3.1), (13.4, 3, 16, 3.1)],
+        *[(5.5, 5, 5.6, 6.9), (5.5, 8.2, 5.6, 9), (11, 5, 11.1, 9), (7, 0, 7.1, 3)],
+    ]
+    furniture = [
+        *[(0.5, 7.8, 2.3, 8.6), (7.4, 8.3, 9.6, 9), (12.4, 7.2, 13.2, 8), (15.3, 5.6, 16, 7)],
+        *[(5.8, 0, 7, 0.7), (10.6, 1.3, 10.9, 1.6), (14.8, 0, 16, 1), (6.3, 3.1, 6.8, 3.5)],
+    ]
+    config = load_config("f1tenth")
+    goals = Goal(3.8, 7.2), Goal(8.4, 6.6), Goal(8.6, 1.2, 3.14)
+    robot = RobotPlan("car", config, config, Pose(1.0, 1.2, 0.0), goals, knows_map=False)
+    return Scenario(floor(16, 9, walls + furniture), (robot,))

@@ -1,0 +1,86 @@
+"""An MPU-6050 or a BNO055, at the level of registers."""
+
+import errno
+import math
+import struct
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from jitney_tools.sim.body import Body
+
+MOST_BIAS, MOST_SCALE_ERROR, NOISE = 0.02, 0.01, 0.002
+GRAVITY = 9.81
+BNO055 = 0xA0
+
+
+class ImuModel(NamedTuple):
+    identity: int = 0x68  # an MPU's WHO_AM_I, or BNO055
+    up: tuple[float, float, float] = (0.0, 0.0, 1.0)  # in the chip's own axes
+    top_bit_errors: float = 0.0  # the share of a BNO055's bytes that clock stretching spoils
+    errors_under_throttle: float = 0.0  # the chance of each step that a burst of failures begins
+
+
+class ImuEmulator:
+    def __init__(self, model: ImuModel, body: Body, random: Generator) -> None:
+        self.failing = False
+        self._model, self._body, self._random = model, body, random
+        self._address = 0x28 if model.identity == BNO055 else 0x68
+        self._bias = random.uniform(-MOST_BIAS, MOST_BIAS, 3).tolist()
+        self._scale = 1 + float(random.uniform(-MOST_SCALE_ERROR, MOST_SCALE_ERROR))
+        self._burst_steps = 0
+        self._sampled = False
+        self.power_on()
+
+    def power_on(self) -> None:
+        self._registers = bytearray(256)
+        if self._model.identity == BNO055:
+            self._registers[0x00] = BNO055
+        else:
+            self._registers[0x75], self._registers[0x6B] = self._model.identity, 0x40
+
+    def step(self) -> None:
+        self._sampled, self._burst_steps = False, max(self._burst_steps - 1, 0)
+        chance = self._model.errors_under_throttle
+        if chance and self._body.driven and self._random.random() < chance:
+            self._burst_steps = int(self._random.integers(2, 40))
+
+    def read(self, address: int, first: int, count: int) -> bytes:
+        self._acknowledge(address)
+        if not self._sampled:
+            self._sample()
+        data = self._registers[first : first + count]
+        if self._model.top_bit_errors:
+            spoilt = self._random.random(count) < self._model.top_bit_errors
+            return bytes(byte | 0x80 * bad for byte, bad in zip(data, spoilt.tolist(), strict=True))
+        return bytes(data)
+
+    def write(self, address: int, register: int, value: int) -> None:
+        self._acknowledge(address)
+        self._registers[register] = value
+        if register == 0x6B and value & 0x80:
+            self.power_on()
+
+    def _acknowledge(self, address: int) -> None:
+        if address != self._address or self.failing or self._burst_steps:
+            raise OSError(errno.EREMOTEIO, "Remote I/O error")
+
+    def _sample(self) -> None:
+        self._sampled, registers, up = True, self._registers, self._model.up
+        noise, yaw_rate = self._random.normal(size=6).tolist(), self._scale * self._body.yaw_rate
+        degrees = [
+            math.degrees(up[i] * yaw_rate + self._bias[i] + NOISE * noise[i]) for i in range(3)
+        ]
+        pull = [up[i] * GRAVITY + 0.05 * noise[3 + i] for i in range(3)]
+        if self._model.identity == BNO055:
+            if registers[0x3D]:
+                registers[0x08:0x0E] = struct.pack("<3h", *_counts(pull, 100))
+                registers[0x14:0x1A] = struct.pack("<3h", *_counts(degrees, 16))
+        elif not registers[0x6B] & 0x40:
+            per_g, per_degree = 16384 >> (registers[0x1C] >> 3), 131 / 2 ** (registers[0x1B] >> 3)
+            counts = *_counts(pull, per_g / GRAVITY), -3900, *_counts(degrees, per_degree)
+            registers[0x3B:0x49] = struct.pack(">7h", *counts)
+
+
+def _counts(values: list[float], scale: float) -> list[int]:
+    return [min(max(round(value * scale), -32768), 32767) for value in values]

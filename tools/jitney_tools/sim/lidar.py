@@ -1,0 +1,171 @@
+"""An RPLIDAR at the level of bytes, with the bad habits of the real ones."""
+
+import math
+import struct
+from typing import NamedTuple
+from functools import reduce
+from operator import xor
+
+import numpy as np
+from numpy.random import Generator
+
+from jitney.config import Config
+from jitney.geometry import Pose
+from jitney_tools.sim import lidar_packets as packets
+from jitney_tools.sim.body import Body
+from jitney_tools.sim.lidar_packets import EXPRESS, STANDARD, ULTRA
+from jitney_tools.sim.wire import Wire
+from jitney_tools.sim.world import World
+
+BANNER = b"RP LIDAR System.\r\nFirmware Ver 1.29 - rtm, HW Ver 7\r\nModel: 18\r\n"
+BANNER_AFTER_S = 0.7
+BYTES_AFTER_STOP = 200
+WANDER, WANDER_PERIOD_S = 0.1, 7.0
+
+
+class LidarModel(NamedTuple):
+    """By default an A1M8."""
+
+    model: int = 0x18
+    firmware: tuple[int, int] = (1, 29)
+    baud: int = 115200
+    modes: tuple[tuple[str, int, int], ...] = (  # name, microseconds a sample, reply type
+        ("Standard", 500, STANDARD),
+        ("Express", 250, EXPRESS),
+        ("Boost", 125, ULTRA),
+        ("Sensitivity", 125, ULTRA),
+        ("Stability", 200, ULTRA),
+    )
+    typical: int = 3
+    turns_per_s: float = 8.0
+    spin_up_s: float = 1.0
+    loss: float = 0.05
+
+
+class LidarEmulator:
+    def __init__(
+        self, model: LidarModel, config: Config, world: World, body: Body, random: Generator
+    ) -> None:
+        self.model = model
+        self.silent = False  # as if its own cable had come off the adapter
+        self.blank = False  # covered
+        self.stalled = False  # it answers, but its head does not turn
+        self.failed = False  # it reports bad health until it is reset
+        self.wire = Wire(model.baud)
+        self._world, self._body, self._random = world, body, random
+        self._mount, self._sense = (
+            Pose(*config.lidar_mount),
+            1.0 if config.lidar.upside_down else -1.0,
+        )
+        self._phase, self._degrees = random.uniform(0, math.tau), float(random.uniform(0, 360))
+        self._heard = b""
+        self._spinning_from = 0.0 if model.model < 0x20 else math.inf
+        self._banner_at = math.inf
+        self._mode: tuple[str, int, int] | None = None
+        self._next_sample = 0.0
+        self._carried: float | None = None
+
+    @property
+    def is_idle(self) -> bool:
+        return self._mode is None and self._spinning_from == math.inf
+
+    def set_dtr(self, now: float, asserted: bool) -> None:
+        if self.model.model < 0x20:
+            self._drive_motor(now, not asserted)
+
+    def hear(self, now: float, data: bytes) -> None:
+        if self.silent or self._banner_at < math.inf:
+            return
+        self._heard += data
+        while (at := self._heard.find(0xA5)) >= 0:
+            self._heard = request = self._heard[at:]
+            size = 2 if len(request) < 2 or request[1] < 0x80 else 4 + sum(request[2:3])
+            if len(request) < size:
+                return
+            self._heard = request[size:]
+            if size == 2 or reduce(xor, request[:size]) == 0:
+                self._obey(now, request[1], request[3 : size - 1])
+        self._heard = b""
+
+    def step(self, now: float) -> None:
+        if now >= self._banner_at:
+            self._banner_at = math.inf
+            self.wire.send(now, BANNER)
+        if self._mode is None:
+            return
+        if now < self._spinning_from or self.stalled:
+            self._next_sample = now
+        _, microseconds, reply_type = self._mode
+        count = packets.BATCH_SAMPLES[reply_type]
+        while self._next_sample + count * microseconds / 1e6 <= now:
+            packet = self._packet(microseconds / 1e6, reply_type, count)
+            if not self.silent:
+                self.wire.send(self._next_sample, packet)
+
+    def _packet(self, period_s: float, reply_type: int, count: int) -> bytes:
+        time, world = self._next_sample, self._world
+        wander = 1 + WANDER * math.sin(math.tau * time / WANDER_PERIOD_S + self._phase)
+        step_deg = 360 * self.model.turns_per_s * wander * period_s
+        placing = self._mount, self._sense, world.to_grid
+        loss = 1.0 if self.blank else self.model.loss
+        sweep = packets.Sweep(time, period_s, self._degrees, step_deg, reply_type, *placing, loss)
+        dice = np.empty((count + 1, 2))
+        dice[:, 0], dice[:, 1] = self._random.normal(size=count + 1), self._random.random(count + 1)
+        samples = packets.measure(sweep, world.sights(self._body), self._body.trail.rows, dice)
+        first = self._carried is None
+        if self._carried is not None:
+            samples[0, 1] = self._carried
+        self._carried = float(samples[-1, 1])
+        self._next_sample += count * period_s
+        self._degrees = (self._degrees + count * step_deg) % 360
+        return packets.packed(sweep, samples, first)
+
+    def _obey(self, now: float, command: int, payload: bytes) -> None:
+        model = self.model
+        if command in (0xF0, 0xA8):
+            if model.model >= 0x20:
+                self._drive_motor(now, any(payload))
+            return
+        if self._mode and command == 0x25:
+            self.wire.send(now, self._random.bytes(BYTES_AFTER_STOP))
+        self._mode = None
+        if command == 0x40:
+            self._banner_at, self.failed = now + BANNER_AFTER_S, False
+        elif command == 0x50:
+            major, minor = model.firmware
+            self._reply(now, 0x04, bytes([model.model, minor, major, 7, *range(16)]))
+        elif command == 0x52:
+            self._reply(now, 0x06, struct.pack("<BH", 2 * self.failed, 0x8001 * self.failed))
+        elif command == 0x59 and model.firmware >= (1, 17):
+            self._reply(now, 0x15, struct.pack("<HH", model.modes[0][1], model.modes[1][1]))
+        elif command == 0x84 and model.firmware >= (1, 24):
+            self._reply(now, 0x20, payload[:4] + self._setting(payload))
+        elif command in (0x20, 0x21) or (command == 0x82 and model.firmware >= (1, 17)):
+            self._start(now, (payload[0] or 1) if payload else 0)
+
+    def _setting(self, payload: bytes) -> bytes:
+        modes, number = self.model.modes, int.from_bytes(payload[4:6], "little")
+        if number >= len(modes):
+            return b""
+        name, microseconds, reply_type = modes[number]
+        return {
+            0x70: struct.pack("<H", len(modes)),
+            0x7C: struct.pack("<H", self.model.typical),
+            0x71: struct.pack("<I", 256 * microseconds),
+            0x74: struct.pack("<I", 256 * 12),
+            0x75: bytes([reply_type]),
+            0x7F: name.encode() + b"\0",
+        }.get(payload[0], b"")
+
+    def _start(self, now: float, number: int) -> None:
+        if number < len(self.model.modes) and not self.failed:
+            self._mode, self._next_sample, self._carried = self.model.modes[number], now, None
+            size = packets.PACKET_BYTES[self._mode[2]]
+            self.wire.send(now, b"\xa5\x5a" + struct.pack("<IB", size | 1 << 30, self._mode[2]))
+
+    def _reply(self, now: float, reply_type: int, data: bytes) -> None:
+        self.wire.send(now, b"\xa5\x5a" + struct.pack("<IB", len(data), reply_type) + data)
+
+    def _drive_motor(self, now: float, on: bool) -> None:
+        ready_at = min(self._spinning_from, now + self.model.spin_up_s)
+        self._spinning_from = ready_at if on else math.inf

@@ -1,0 +1,120 @@
+"""A lidar's measurements, and their packing into bytes. Written apart from the car's decoder."""
+
+import math
+import struct
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.geometry import Pose
+from jitney.kernels import Bytes, Table, helper, kernel
+from jitney.trail import pose_at
+from jitney_tools.sim.world import Sights, cast
+
+STANDARD, EXPRESS, ULTRA, DENSE = 0x81, 0x82, 0x84, 0x85
+PACKET_BYTES = {STANDARD: 5, EXPRESS: 84, ULTRA: 132, DENSE: 84}
+BATCH_SAMPLES = {STANDARD: 8, EXPRESS: 32, ULTRA: 96, DENSE: 40}
+NEAREST, FARTHEST = 0.15, 12.0
+NOISE_SHARE, LEAST_NOISE = 0.005, 0.005
+EXPRESS_CORRECTION_EIGHTHS = 56
+
+
+class Sweep(NamedTuple):
+    """A run of samples. Degrees are clockwise, as the lidar counts them."""
+
+    time: float
+    period_s: float
+    degrees: float
+    step_deg: float
+    reply_type: int
+    mount: Pose
+    sense: float  # -1 if it is the right way up
+    to_grid: Pose
+    loss: float
+
+
+@kernel
+def measure(sweep: Sweep, sights: Sights, trail: Table, dice: Table) -> Table:
+    """Rows of degrees and millimetres. `dice` has a normal and a uniform number for each."""
+    samples, frame, mount = np.zeros((len(dice), 2)), sweep.to_grid, sweep.mount
+    correction = _correction_deg(sweep.reply_type, 3000.0)
+    for k in range(len(dice)):
+        car = pose_at(trail, sweep.time + k * sweep.period_s)
+        x = car.x + math.cos(car.yaw) * mount.x - math.sin(car.yaw) * mount.y
+        y = car.y + math.sin(car.yaw) * mount.x + math.cos(car.yaw) * mount.y
+        cos, sin = math.cos(frame.yaw), math.sin(frame.yaw)
+        x, y = frame.x + cos * x - sin * y, frame.y + sin * x + cos * y
+        samples[k, 0] = sweep.degrees + k * sweep.step_deg
+        # The beam leaves beside the axis, so the bearing of what it hits depends on the range.
+        for _ in range(6):
+            bearing = sweep.sense * math.radians(samples[k, 0] - correction)
+            metres = cast(sights, x, y, frame.yaw + car.yaw + mount.yaw + bearing, FARTHEST)
+            used, correction = correction, _correction_deg(sweep.reply_type, 1000 * metres)
+            if abs(used - correction) < 0.08:
+                if NEAREST <= metres < FARTHEST and dice[k, 1] >= sweep.loss:
+                    noise = dice[k, 0] * max(NOISE_SHARE * metres, LEAST_NOISE)
+                    samples[k, 1] = round(1000 * (metres + noise))
+                break
+    return samples
+
+
+def packed(sweep: Sweep, samples: Table, first: bool) -> bytes:
+    """`samples` ends with one from the next packet, which an ultra capsule leans on."""
+    if sweep.reply_type == STANDARD:
+        return b"".join(_node(degrees, sweep.step_deg, mm) for degrees, mm in samples[:-1].tolist())
+    millimetres = samples[:-1, 1].astype(np.uint16)
+    if sweep.reply_type == ULTRA:
+        cabins = _ultra_cabins(samples).tobytes()
+    elif sweep.reply_type == DENSE:
+        cabins = millimetres.astype("<u2").tobytes()
+    else:
+        top, nibble = divmod(EXPRESS_CORRECTION_EIGHTHS, 16)
+        words = (millimetres << 2 | top).reshape(-1, 2).tolist()
+        cabins = b"".join(struct.pack("<HHB", a, b, nibble * 0x11) for a, b in words)
+    body = struct.pack("<H", round(sweep.degrees * 64) % (360 * 64) | first << 15) + cabins
+    check = int(np.bitwise_xor.reduce(np.frombuffer(body, np.uint8)))
+    return bytes([0xA0 | check & 0xF, 0x50 | check >> 4]) + body
+
+
+def _node(degrees: float, step_deg: float, millimetres: float) -> bytes:
+    flags = (1 if degrees % 360 < step_deg else 2) | (15 << 2 if millimetres else 0)
+    return struct.pack("<BHH", flags, int(degrees % 360 * 64) << 1 | 1, int(millimetres * 4))
+
+
+@helper
+def _correction_deg(reply_type: int, millimetres: float) -> float:
+    if reply_type != ULTRA:
+        return EXPRESS_CORRECTION_EIGHTHS / 8 if reply_type == EXPRESS else 0.0
+    k = math.floor(98361 / (4 * max(millimetres, 100.0)))
+    return math.degrees((9150 - 64 * k - k**3 // 98304) / 65536)
+
+
+@kernel
+def _ultra_cabins(samples: Table) -> Bytes:
+    cabins = np.empty(128, np.uint8)
+    for i in range(32):
+        code, major, step = _ultra_code(int(samples[3 * i, 1]))
+        _, next_major, next_step = _ultra_code(int(samples[3 * i + 3, 1]))
+        if major == 0:
+            major, step = next_major, next_step
+        second = _ultra_steps(samples[3 * i + 1, 1], major, step)
+        third = _ultra_steps(samples[3 * i + 2, 1], next_major, next_step)
+        for byte in range(4):
+            cabins[4 * i + byte] = (code | second << 12 | third << 22) >> (8 * byte) & 0xFF
+    return cabins
+
+
+@helper
+def _ultra_code(millimetres: int) -> tuple[int, int, int]:
+    """The code, the range that it stands for, and its step."""
+    for base, first, step in ((4096, 1792, 8), (2048, 1280, 4), (512, 512, 2)):
+        if millimetres >= base:
+            steps = (millimetres - base) // step
+            return first + steps, base + steps * step, step
+    return millimetres, millimetres, 1
+
+
+@helper
+def _ultra_steps(millimetres: float, major: int, step: int) -> int:
+    steps = round((millimetres - major) / step)
+    return steps & 0x3FF if millimetres > 0 and -512 < steps < 511 else 511

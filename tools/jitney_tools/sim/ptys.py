@@ -1,0 +1,59 @@
+"""A rig behind two pseudo-terminals, in real time, for any program that opens serial ports."""
+
+import os
+import threading
+import time
+import tty
+from contextlib import suppress
+from types import TracebackType
+
+from jitney_tools.sim.rig import STEP_S, Device, Rig
+
+POLL_S = 0.002
+
+
+class PtyRig:
+    """A pty has no DTR: the lidar's motor always runs, and opening does not reset the board."""
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig = rig
+        self.truth: list[tuple[float, ...]] = []
+        self._ends = [os.openpty(), os.openpty()]
+        for ours, theirs in self._ends:
+            tty.setraw(theirs)
+            os.set_blocking(ours, False)
+        self.lidar_port, self.board_port = (os.ttyname(theirs) for _, theirs in self._ends)
+        self._ending = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name="rig")
+
+    def __enter__(self) -> "PtyRig":
+        self._thread.start()
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._ending.set()
+        self._thread.join()
+        for ends in self._ends:
+            for end in ends:
+                os.close(end)
+
+    def _serve(self) -> None:
+        began, steps = time.monotonic(), 0
+        while not self._ending.wait(POLL_S):
+            now = time.monotonic() - began
+            # First what the car has sent, lest a pause of this thread look like its silence.
+            self._pump(steps * STEP_S, now)
+            while (steps + 1) * STEP_S <= now:
+                steps += 1
+                self.rig.step(steps * STEP_S)
+                self.truth.append((steps * STEP_S, *self.rig.body.pose))
+
+    def _pump(self, stepped_to: float, now: float) -> None:
+        devices: list[Device] = [self.rig.lidar, self.rig.board]
+        for (end, _), device in zip(self._ends, devices, strict=True):
+            with suppress(BlockingIOError):
+                device.hear(stepped_to, os.read(end, 4096))
+            with suppress(BlockingIOError):
+                os.write(end, device.wire.receive(now))

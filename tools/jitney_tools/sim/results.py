@@ -1,0 +1,102 @@
+"""What a simulated run leaves behind: the report, the truth, the tasks' timing and a picture."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from jitney.files.text import write_text
+from jitney.geometry import Pose
+from jitney_tools.pictures import drawing
+from jitney_tools.sim.robot import Robot
+from jitney_tools.sim.simulation import Simulation
+
+
+def report(simulation: Simulation) -> dict[str, Any]:
+    """The same for the same seed."""
+    robots = {robot.plan.name: _robot_report(robot) for robot in simulation.robots}
+    return {
+        "version": 1,
+        "seed": simulation.seed,
+        "passed": all(robot["arrived"] and not robot["touched"] for robot in robots.values()),
+        "duration_s": simulation.time,
+        "robots": robots,
+    }
+
+
+def timing(simulation: Simulation) -> dict[str, Any]:
+    return {
+        "version": 1,
+        "times_real_time": round(simulation.loop.time() / simulation.computing_s, 1),
+        "tasks": {
+            robot.plan.name: {name: asdict(t) for name, t in robot.car.runtime.timings.items()}
+            for robot in simulation.robots
+        },
+    }
+
+
+def write_results(simulation: Simulation, folder: Path) -> None:
+    truths: dict[str, Sequence[tuple[float, ...]]] = {
+        r.plan.name: r.truth for r in simulation.robots
+    }
+    truths |= {f"walker-{number}": rows for number, rows in enumerate(simulation.walker_truth)}
+    for name, rows in truths.items():
+        lines = (f"{t:.2f},{x:.5f},{y:.5f},{yaw:.5f}\n" for t, x, y, yaw in rows)
+        write_text(folder / "truth" / f"{name}.csv", "t,x,y,yaw\n" + "".join(lines))
+    write_text(folder / "report.json", json.dumps(report(simulation), indent=2) + "\n")
+    write_text(folder / "timing.json", json.dumps(timing(simulation), indent=2) + "\n")
+    _picture(simulation).save(folder / "run.png")
+
+
+def verdict(robot: dict[str, Any]) -> str:
+    """A robot's part of the report, in words."""
+    outcome = "arrived" if robot["arrived"] else f"did not arrive ({robot['status']})"
+    touches = "".join(f", touched {what} at {at:.1f} s" for what, at in robot["touched"].items())
+    return f"{outcome} after {robot['distance_m']:.1f} m{touches}"
+
+
+def _robot_report(robot: Robot) -> dict[str, Any]:
+    return {
+        "arrived": robot.has_arrived,
+        "touched": robot.touched,
+        "status": str(robot.statuses[-1][1]),
+        "distance_m": round(sum(math.dist(a[1:3], b[1:3]) for a, b in pairwise(robot.truth)), 2),
+        "least_gap_m": round(robot.least_gap, 3),
+        "off_route_rms_m": _rms(robot.off_route),
+        "pose_error_rms_m": _rms(robot.pose_errors),
+        "routes": len(robot.routes),
+        "statuses": [[time, str(status)] for time, status in robot.statuses],
+    }
+
+
+def _rms(values: list[float]) -> float:
+    return round(math.sqrt(sum(value**2 for value in values) / max(len(values), 1)), 4)
+
+
+def _picture(simulation: Simulation) -> drawing.Drawing:
+    robots = simulation.robots
+    places = [row[1:3] for robot in robots for row in robot.truth]
+    places += [goal.pose[:2] for robot in robots for goal in robot.plan.goals]
+    if len(robots) == 1 and not robots[0].plan.knows_map:
+        picture = drawing.Drawing(robots[0].car.map(), places, truth=simulation.world.grid)
+    else:
+        picture = drawing.Drawing(simulation.world.grid, places)
+    for rows in simulation.walker_truth:
+        picture.line([row[1:3] for row in rows], drawing.WALKER, "walkers")
+    for robot in robots:
+        for route in robot.routes:
+            picture.line(route.poses, drawing.PLAN, "planned", width=1)
+    for robot in robots:
+        picture.line([row[1:3] for row in robot.truth], drawing.TRACK, "driven")
+        picture.vehicle(robot.plan.start, robot.rig.outline, drawing.START, "start")
+        picture.vehicle(Pose(*robot.truth[-1][1:]), robot.rig.outline, drawing.TRACK, "driven")
+        for goal in robot.plan.goals:
+            picture.goal(goal)
+    outcomes = report(simulation)["robots"]
+    picture.title = f"{simulation.time:.1f} s. " + "; ".join(
+        f"{name} {verdict(outcome)}" for name, outcome in outcomes.items()
+    )
+    return picture

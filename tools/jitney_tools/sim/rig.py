@@ -1,0 +1,131 @@
+"""One robot's hardware, and the ports through which its car reaches it."""
+
+import errno
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.errors import InputError
+from jitney.geometry import Pose
+from jitney.runtime.ports import Measure, SerialDevice
+from jitney.vehicle import Vehicle
+from jitney_tools.sim import board
+from jitney_tools.sim.body import Body
+from jitney_tools.sim.imu import ImuEmulator, ImuModel
+from jitney_tools.sim.lidar import LidarEmulator, LidarModel
+from jitney_tools.sim.world import World
+
+STEP_S = 0.01
+Device = LidarEmulator | board.BoardEmulator
+
+
+class Parts(NamedTuple):
+    lidar: LidarModel = LidarModel()
+    imu: ImuModel | None = ImuModel()
+
+
+class Rig:
+    """`config` is how the hardware really is, which need not be what the car believes."""
+
+    def __init__(
+        self, config: Config, parts: Parts, world: World, start: Pose, seed: tuple[int, ...]
+    ) -> None:
+        for_body, for_lidar, for_imu = np.random.default_rng(seed).spawn(3)
+        self.outline = Vehicle.from_config(config).outline
+        self.body = Body(config, start, 0.0, for_body)
+        self.lidar = LidarEmulator(parts.lidar, config, world, self.body, for_lidar)
+        self.imu = ImuEmulator(parts.imu, self.body, for_imu) if parts.imu else None
+        self.board = board.BoardEmulator()
+        self._world = world
+        world.robots[self.body] = start, self.outline
+
+    def step(self, now: float) -> None:
+        self.board.step(now)
+        self.body.step(now, self.board.pulses)
+        self._world.robots[self.body] = self.body.pose, self.outline
+        self.lidar.step(now)
+        if self.imu:
+            self.imu.step()
+
+
+@dataclass
+class Socket:
+    """A USB serial adapter."""
+
+    name: str
+    usb_id: str
+    baud: int
+    device: Device
+    plugged: bool = True
+    busy: bool = False
+    opened_at_baud: int | None = None
+
+
+class RigPorts:
+    def __init__(self, rig: Rig, time: Callable[[], float]) -> None:
+        self.lidar = Socket("/dev/ttyUSB0", "10c4:ea60", rig.lidar.model.baud, rig.lidar)
+        self.board = Socket("/dev/ttyACM0", "2341:0043", board.BAUD, rig.board)
+        self._rig, self._time = rig, time
+
+    def serial_devices(self) -> list[SerialDevice]:
+        return [SerialDevice(s.name, s.usb_id) for s in (self.lidar, self.board) if s.plugged]
+
+    def open(self, device: str, baud: int) -> None:
+        socket = self._socket(device, errno.ENOENT)
+        if socket.busy or socket.opened_at_baud:
+            raise _error(errno.EBUSY)
+        socket.opened_at_baud = baud
+        socket.device.wire.receive(self._time())
+        socket.device.set_dtr(self._time(), True)
+
+    def close(self, device: str) -> None:
+        for socket in (self.lidar, self.board):
+            if socket.name == device:
+                socket.opened_at_baud = None
+
+    def read(self, device: str) -> bytes:
+        socket = self._open_socket(device)
+        data = socket.device.wire.receive(self._time())
+        return data if socket.opened_at_baud == socket.baud else bytes(b ^ 0x6D for b in data[::2])
+
+    def write(self, device: str, data: bytes) -> None:
+        socket = self._open_socket(device)
+        if socket.opened_at_baud == socket.baud:
+            socket.device.hear(self._time(), data)
+
+    def set_dtr(self, device: str, asserted: bool) -> None:
+        self._open_socket(device).device.set_dtr(self._time(), asserted)
+
+    def read_measures(self, device: str, baud: int) -> list[Measure]:
+        raise InputError("rplidar-roboticia cannot run in virtual time")
+
+    def read_registers(self, bus: int, address: int, first: int, count: int) -> bytes:
+        return self._imu().read(address, first, count)
+
+    def write_register(self, bus: int, address: int, register: int, value: int) -> None:
+        self._imu().write(address, register, value)
+
+    def _imu(self) -> ImuEmulator:
+        if self._rig.imu is None:
+            raise _error(errno.EREMOTEIO)
+        return self._rig.imu
+
+    def _open_socket(self, device: str) -> Socket:
+        socket = self._socket(device, errno.EIO)
+        if socket.opened_at_baud is None:
+            raise _error(errno.EIO)
+        return socket
+
+    def _socket(self, device: str, error: int) -> Socket:
+        for socket in (self.lidar, self.board):
+            if socket.name == device and socket.plugged:
+                return socket
+        raise _error(error)
+
+
+def _error(number: int) -> OSError:
+    return OSError(number, os.strerror(number))

@@ -1,0 +1,102 @@
+"""A car on its simulated hardware, and the record of what truly became of it."""
+
+import math
+
+import numpy as np
+
+from jitney.car import Car
+from jitney.geometry import Pose, turn_between
+from jitney.messages import Following, Outcome, Route, Status
+from jitney.runtime.clock import VirtualClock
+from jitney.runtime.supervisor import Supervisor
+from jitney_tools.sim.rig import Rig, RigPorts
+from jitney_tools.sim.scenario import RobotPlan
+from jitney_tools.sim.world import WALKER_RADIUS, World, gap_between
+
+CHECKPOINT_DISTANCE = 0.5
+GOAL_DISTANCE = GOAL_TURN = 0.25
+CLOSING_SPEED = 0.1
+WIDEST_GAP = 0.5
+
+
+class Robot:
+    def __init__(
+        self, plan: RobotPlan, world: World, clock: VirtualClock, seed: tuple[int, ...]
+    ) -> None:
+        self.plan, self._world = plan, world
+        self.rig = Rig(plan.actual, plan.parts, world, plan.start, seed)
+        self.ports = RigPorts(self.rig, clock.time)
+        grid = world.grid if plan.knows_map else None
+        self.car = Car(plan.config, Supervisor(clock), self.ports, plan.start, grid)
+        self.truth: list[tuple[float, float, float, float]] = []
+        self.routes: list[Route] = []
+        self.statuses: list[tuple[float, Status]] = []
+        self.touched: dict[str, float] = {}  # what, and when it first did
+        self.off_route: list[float] = []
+        self.pose_errors: list[float] = []
+        self.least_gap = WIDEST_GAP
+        self._passed = 0
+        self.car.topics.route.listen(lambda route: self.routes.append(route) if route else None)
+
+    @property
+    def is_finished(self) -> bool:
+        topics, body = self.car.topics, self.rig.body
+        busy = topics.status.latest.armed and topics.progress.latest.outcome is Outcome.UNDER_WAY
+        return not busy and abs(body.speed) < 0.005 and abs(body.yaw_rate) < 0.01
+
+    @property
+    def has_arrived(self) -> bool:
+        """By the truth, whatever the car believes."""
+        if not self.plan.goals:
+            return True
+        pose, goal = self.rig.body.pose, self.plan.goals[-1]
+        facing = goal.yaw is None or abs(turn_between(pose.yaw, goal.yaw)) <= GOAL_TURN
+        there = pose.distance_to(goal.pose) <= GOAL_DISTANCE and abs(self.rig.body.speed) < 0.1
+        return there and facing and self._passed == len(self.plan.goals) - 1
+
+    def observe(self, time: float) -> None:
+        pose, topics = self.rig.body.pose, self.car.topics
+        self._note_touches(time, pose)
+        self.truth.append((time, *pose))
+        for checkpoint in self.plan.goals[self._passed : -1][:1]:
+            self._passed += pose.distance_to(checkpoint.pose) <= CHECKPOINT_DISTANCE
+        if not self.statuses or self.statuses[-1][1] != topics.status.latest:
+            self.statuses.append((time, topics.status.latest))
+        if state := topics.state.latest:
+            t, x, y, _ = self.rig.body.trail.rows.T
+            true_x, true_y = np.interp(state.time, t, x), np.interp(state.time, t, y)
+            self.pose_errors.append(math.hypot(state.pose.x - true_x, state.pose.y - true_y))
+        following = topics.following.latest
+        if following and following.route is topics.route.latest and len(following.route) > 1:
+            self.off_route.append(_distance_from(following, pose))
+
+    def _note_touches(self, time: float, pose: Pose) -> None:
+        outline, world = self.rig.outline, self._world
+        self.least_gap = max(world.wall_gap(pose, outline, self.least_gap), 0.0)
+        if self.least_gap <= 0:
+            self.touched.setdefault("a wall", time)
+        then, *before = self.truth[-1] if self.truth else (time - 1, *pose)
+        for number, place in enumerate(world.walkers):
+            gap = gap_between(pose, outline, *place)
+            closing = (gap_between(Pose(*before), outline, *place) - gap) / (time - then)
+            if (
+                gap < WALKER_RADIUS
+                and (closing if gap else abs(self.rig.body.speed)) > CLOSING_SPEED
+            ):
+                self.touched.setdefault(f"walker-{number}", time)
+        for body, (other, its) in world.robots.items():
+            if body is self.rig.body or pose.distance_to(other) > outline.reach + its.reach:
+                continue
+            gaps = [gap_between(pose, outline, *corner) for corner in its.corners(other)]
+            gaps += [gap_between(other, its, *corner) for corner in outline.corners(pose)]
+            if min(gaps) == 0:
+                self.touched.setdefault("another robot", time)
+
+
+def _distance_from(following: Following, pose: Pose) -> float:
+    """From the stretch of the route that the car is following."""
+    points = following.route.poses[max(following.index - 12, 0) : following.index + 12]
+    places, here = points[:, 0] + 1j * points[:, 1], complex(pose.x, pose.y)
+    steps = np.diff(places)
+    shares = ((here - places[:-1]) * steps.conj()).real / np.maximum(np.abs(steps) ** 2, 1e-12)
+    return float(np.abs(places[:-1] + np.clip(shares, 0, 1) * steps - here).min())

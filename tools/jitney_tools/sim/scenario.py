@@ -1,0 +1,132 @@
+"""Scenario files, and what they are once read: a floor, robots, walkers and faults."""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+from msgspec import Meta
+
+from jitney.config import PRESETS, Config, Section
+from jitney.errors import InputError
+from jitney.files.maps import read_map
+from jitney.files.settings import convert, load_config, read_yaml
+from jitney.geometry import Pose
+from jitney.grid import Grid
+from jitney.messages import Goal
+from jitney.vehicle import Vehicle
+from jitney_tools.sim.faults import FaultKind
+from jitney_tools.sim.rig import Parts
+from jitney_tools.sim.world import World
+
+Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Seconds = Annotated[float, Meta(ge=0, le=86400)]
+NOT_SIMULATED = ("link", "coordination")
+# The simulated devices are found by their USB identity, and a library's thread needs real time.
+SIMULATED_PORTS = {"lidar": {"port": "auto", "driver": "native"}, "board": {"port": "auto"}}
+
+
+class WalkerPlan(Section, frozen=True):
+    route: Annotated[tuple[tuple[Number, Number], ...], Meta(min_length=1)]
+    speed: Annotated[float, Meta(ge=0, le=10)] = 1.0
+
+
+class Fault(Section, frozen=True):
+    robot: str
+    kind: FaultKind
+    at_s: Seconds
+    for_s: Seconds = 0.0
+
+
+class RobotPlan(NamedTuple):
+    name: str
+    config: Config
+    actual: Config
+    start: Pose
+    goals: tuple[Goal, ...] = ()
+    knows_map: bool = True
+    parts: Parts = Parts()
+
+
+class Scenario(NamedTuple):
+    grid: Grid
+    robots: tuple[RobotPlan, ...]
+    timeout_s: float = 120.0
+    walkers: tuple[WalkerPlan, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    slowdown: float = 1.0
+
+
+class _RobotEntry(Section, frozen=True):
+    name: str
+    vehicle: str
+    start: tuple[Number, Number, Number]
+    goals: tuple[Annotated[tuple[Number, ...], Meta(min_length=2, max_length=3)], ...] = ()
+    knows_map: bool = True
+    settings: dict[str, Any] = {}  # noqa: RUF012  (msgspec copies it)
+    actual: dict[str, Any] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"\w[\w .-]{0,63}", self.name) or self.name.startswith("walker-"):
+            raise ValueError("a name becomes a file's: use up to 64 letters, digits and dashes")
+
+
+class _File(Section, frozen=True):
+    map: str
+    robots: Annotated[tuple[_RobotEntry, ...], Meta(min_length=1, max_length=200)]
+    version: Literal[1] = 1
+    timeout_s: Seconds = 120.0
+    walkers: tuple[WalkerPlan, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    safe_points: tuple[tuple[Number, Number], ...] = ()
+    slowdown: Annotated[float, Meta(gt=0, le=1000)] = 1.0
+    pose_source: Literal["lidar"] = "lidar"
+
+    def __post_init__(self) -> None:
+        names = [robot.name for robot in self.robots]
+        if len(set(names)) < len(names):
+            raise ValueError("two robots have the same name: rename one")
+        for fault in self.faults:
+            if fault.robot not in names:
+                raise ValueError(f"a fault is for {fault.robot!r}: name one of {', '.join(names)}")
+
+
+def read_scenario(path: Path) -> Scenario:
+    tables = read_yaml(path)
+    for key in NOT_SIMULATED:
+        if key in tables:
+            raise InputError(f"{path}: this version has no uplink or fleets. Leave out `{key}`.")
+    file = convert(tables, _File, path)
+    grid = read_map(_beside(path, file.map))
+    robots = tuple(_robot(path, entry) for entry in file.robots)
+    for robot in robots:
+        _check_places(path, robot, World(grid))
+    return Scenario(grid, robots, file.timeout_s, file.walkers, file.faults, file.slowdown)
+
+
+def _beside(scenario: Path, named: str) -> Path:
+    return scenario.parent / named.replace("\\", "/")
+
+
+def _robot(path: Path, entry: _RobotEntry) -> RobotPlan:
+    vehicle = entry.vehicle if entry.vehicle in PRESETS else _beside(path, entry.vehicle)
+    return RobotPlan(
+        entry.name,
+        load_config(vehicle, entry.settings, SIMULATED_PORTS),
+        load_config(vehicle, entry.settings, entry.actual),
+        Pose(*entry.start),
+        tuple(Goal(*goal) for goal in entry.goals),
+        entry.knows_map,
+    )
+
+
+def _check_places(path: Path, robot: RobotPlan, world: World) -> None:
+    outline = Vehicle.from_config(robot.actual).outline
+    if world.wall_gap(robot.start, outline, 1.0) <= 0:
+        raise InputError(f"{path}: {robot.name} starts in a wall. Move its start to free space.")
+    for goal in robot.goals[-1:]:
+        yaws = [turn * math.tau / 24 for turn in range(24)] if goal.yaw is None else [goal.yaw]
+        if all(world.wall_gap(Pose(goal.x, goal.y, yaw), outline, 1.0) <= 0 for yaw in yaws):
+            raise InputError(
+                f"{path}: {robot.name}'s goal {goal} is in a wall. Move it to where it fits."
+            )

@@ -1,0 +1,128 @@
+"""A scenario, run on virtual time with the cars' real tasks."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from jitney.messages import Arm, Go
+from jitney.runtime.clock import VirtualClock, VirtualLoop
+from jitney_tools.sim.faults import inject
+from jitney_tools.sim.rig import STEP_S
+from jitney_tools.sim.robot import Robot
+from jitney_tools.sim.scenario import Scenario
+from jitney_tools.sim.walkers import Walker
+from jitney_tools.sim.world import World
+
+STEPS_PER_SAMPLE = 4
+LONGEST_START_S = 30.0
+
+
+class Simulation:
+    """Use it in a `with` block. If `paced`, it runs no faster than life."""
+
+    def __init__(self, scenario: Scenario, seed: int = 0, paced: bool = False) -> None:
+        self.scenario, self.seed = scenario, seed
+        self.world = World(scenario.grid)
+        self.loop = VirtualLoop(paced)
+        self.loop.set_exception_handler(self._fail)
+        clock = VirtualClock(self.loop, scenario.slowdown)
+        self.robots = [
+            Robot(plan, self.world, clock, (seed, number))
+            for number, plan in enumerate(scenario.robots)
+        ]
+        random = np.random.default_rng(seed)
+        self._walkers = [Walker(w.route, w.speed, self.world, random) for w in scenario.walkers]
+        self.walker_truth: list[list[tuple[float, ...]]] = [[] for _ in self._walkers]
+        self.world.walkers = [walker.place for walker in self._walkers]
+        self.computing_s = 0.0
+        self._steps = 0
+        self._first_step: int | None = None
+        self._until: Callable[[], bool] = lambda: True
+        self._error: BaseException | None = None
+
+    def __enter__(self) -> "Simulation":
+        self.loop.call_at(STEP_S, self._step)
+        for robot in self.robots:
+            robot.car.start()
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        for robot in self.robots:
+            robot.car.stop()
+        self.loop.close()
+
+    @property
+    def time(self) -> float:
+        """0 until the robots get their goals."""
+        return (
+            0.0 if self._first_step is None else round((self._steps - self._first_step) * STEP_S, 6)
+        )
+
+    @property
+    def is_over(self) -> bool:
+        finished = all(robot.is_finished for robot in self.robots)
+        return finished or self.time >= self.scenario.timeout_s
+
+    def run(self) -> None:
+        self.begin()
+        self.advance(self.scenario.timeout_s + 1, lambda: self.is_over)
+
+    def begin(self) -> None:
+        """Wait until every car is ready, then arm them and give them their goals."""
+        self.advance(LONGEST_START_S, lambda: not any(r.car.waiting_for() for r in self.robots))
+        self._first_step = self._steps
+        for robot in self.robots:
+            robot.car.order(Go(robot.plan.goals))
+            robot.car.order(Arm())
+            for fault in (f for f in self.scenario.faults if f.robot == robot.plan.name):
+                for after_s, begins in (
+                    (fault.at_s, True),
+                    (fault.at_s + fault.for_s + 1e-6, False),
+                ):
+                    when = self.loop.time() + after_s
+                    self.loop.call_at(
+                        when, inject, fault.kind, robot.rig, robot.ports, when, begins
+                    )
+        self._observe()
+
+    def advance(self, seconds: float, until: Callable[[], bool] = lambda: False) -> bool:
+        """Run for so long, or until the condition holds. Gives whether it does."""
+        end, began = self.loop.time() + seconds - 1e-9, time.perf_counter()
+        self._until = lambda: self.loop.time() >= end or until()
+        self.loop.run_forever()
+        self.computing_s += time.perf_counter() - began
+        if self._error:
+            raise self._error
+        return until()
+
+    def _step(self) -> None:
+        self._steps += 1
+        self.loop.call_at((self._steps + 1) * STEP_S, self._step)
+        for robot in self.robots:
+            robot.rig.step(self._steps * STEP_S)
+        if self._steps % STEPS_PER_SAMPLE:
+            return
+        if self._first_step is not None:
+            for walker in self._walkers:
+                walker.step(STEPS_PER_SAMPLE * STEP_S)
+            self.world.walkers = [walker.place for walker in self._walkers]
+            self._observe()
+        if self._until():
+            self.loop.stop()
+
+    def _observe(self) -> None:
+        for robot in self.robots:
+            robot.observe(self.time)
+        for rows, place in zip(self.walker_truth, self.world.walkers, strict=True):
+            rows.append((self.time, *place, 0.0))
+
+    def _fail(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        """asyncio would only log an error of the simulator's own, and carry on."""
+        self._error = context.get("exception") or RuntimeError(context["message"])
+        loop.stop()

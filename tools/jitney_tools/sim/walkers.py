@@ -1,0 +1,43 @@
+"""People who pace to and fro, and heed nothing but a robot that they are about to step into."""
+
+import numpy as np
+from numpy.random import Generator
+
+from jitney.errors import InputError
+from jitney_tools.sim.world import WALKER_RADIUS, World, gap_between
+
+START_GAP = 2.0
+TURN_BACK_GAP = WALKER_RADIUS + 0.03
+
+
+class Walker:
+    def __init__(
+        self, route: tuple[tuple[float, float], ...], speed: float, world: World, random: Generator
+    ) -> None:
+        self._xs, self._ys = np.array(route, np.float64).T
+        self._marks = np.append(0, np.cumsum(np.hypot(np.diff(self._xs), np.diff(self._ys))))
+        self._world, self._velocity = world, speed * float(random.choice([-1, 1]))
+        starts = random.uniform(0, self._marks[-1], 200).tolist()
+        clear = [along for along in starts if self._gap(self._at(along)) >= START_GAP]
+        if not clear:
+            raise InputError(
+                f"the walker's route from {route[0]} is all within 2 m of a robot. Move it away."
+            )
+        self._along = clear[0]
+        self.place = self._at(self._along)
+
+    def step(self, dt: float) -> None:
+        along = self._along + self._velocity * dt
+        place = self._at(along)
+        bumping = self._gap(place) < min(TURN_BACK_GAP, self._gap(self.place))
+        if bumping or not 0 <= along <= self._marks[-1]:
+            self._velocity = -self._velocity
+        else:
+            self._along, self.place = along, place
+
+    def _at(self, along: float) -> tuple[float, float]:
+        x, y = (float(np.interp(along, self._marks, axis)) for axis in (self._xs, self._ys))
+        return x, y
+
+    def _gap(self, place: tuple[float, float]) -> float:
+        return min(gap_between(*robot, *place) for robot in self._world.robots.values())

@@ -1,0 +1,31 @@
+"""One direction of a serial line: bytes take their time, and a full buffer drops the newest."""
+
+import math
+
+BUFFER_BYTES = 4096
+
+
+class Wire:
+    def __init__(self, baud: int) -> None:
+        self._byte_s = 10 / baud
+        self._travelling = bytearray()
+        self._free_at = 0.0
+        self._arrived = bytearray()
+
+    def send(self, time: float, data: bytes) -> None:
+        if data:
+            self._carry(time)
+            self._travelling += data
+            self._free_at = max(self._free_at, time) + len(data) * self._byte_s
+
+    def receive(self, now: float) -> bytes:
+        self._carry(now)
+        data, self._arrived = bytes(self._arrived), bytearray()
+        return data
+
+    def _carry(self, now: float) -> None:
+        if self._travelling:
+            late = max(math.ceil((self._free_at - now) / self._byte_s), 0)
+            count = max(len(self._travelling) - late, 0)
+            self._arrived += self._travelling[: min(count, BUFFER_BYTES - len(self._arrived))]
+            del self._travelling[:count]

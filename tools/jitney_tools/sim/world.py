@@ -1,0 +1,112 @@
+"""The true world: walls, and whatever moves between them. Only the simulator sees it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.geometry import Outline, Pose, outline_gap, placed
+from jitney.grid import Grid
+from jitney.kernels import Table, helper, kernel
+from jitney.planning.clearance import Mask
+
+WALKER_RADIUS = 0.25
+
+
+class Sights(NamedTuple):
+    """What a lidar can see, in the frame of the grid's corner."""
+
+    walls: Mask
+    resolution: float
+    discs: Table  # x, y
+    boxes: Table  # x, y, yaw, front, rear, half width
+
+
+class World:
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.walls = grid.occupied
+        self.to_grid = grid.origin.inverse()
+        self.walkers: list[tuple[float, float]] = []
+        self.robots: dict[object, tuple[Pose, Outline]] = {}
+
+    def sights(self, viewer: object) -> Sights:
+        discs = placed(self.to_grid, np.array(self.walkers, np.float64).reshape(-1, 2))
+        boxes = [
+            (*self.to_grid.then(pose), *outline)
+            for robot, (pose, outline) in self.robots.items()
+            if robot is not viewer
+        ]
+        return Sights(self.walls, self.grid.resolution, discs, np.array(boxes).reshape(-1, 6))
+
+    def wall_gap(self, pose: Pose, outline: Outline, enough: float) -> float:
+        """From the outline to the centre of the nearest wall cell."""
+        local = self.to_grid.then(pose)
+        return _wall_gap(self.walls, self.grid.resolution, local, outline, enough)
+
+
+def gap_between(pose: Pose, outline: Outline, x: float, y: float) -> float:
+    ahead, left, _ = pose.step_to(Pose(x, y))
+    along, across = (
+        max(ahead - outline.front, -outline.rear - ahead),
+        abs(left) - outline.half_width,
+    )
+    return math.hypot(max(along, 0.0), max(across, 0.0))
+
+
+@kernel
+def _wall_gap(walls: Mask, cell: float, pose: Pose, outline: Outline, enough: float) -> float:
+    span = math.hypot(max(outline.front, outline.rear), outline.half_width) + enough
+    cos, sin, gap = math.cos(pose.yaw), math.sin(pose.yaw), enough
+    top, right = int((pose.y + span) / cell) + 1, int((pose.x + span) / cell) + 1
+    for row in range(max(int((pose.y - span) / cell), 0), min(top, walls.shape[0])):
+        for column in range(max(int((pose.x - span) / cell), 0), min(right, walls.shape[1])):
+            if walls[row, column]:
+                dx, dy = (column + 0.5) * cell - pose.x, (row + 0.5) * cell - pose.y
+                gap = min(gap, outline_gap(outline, cos * dx + sin * dy, cos * dy - sin * dx))
+    return gap
+
+
+@helper
+def cast(sights: Sights, x: float, y: float, heading: float, farthest: float) -> float:
+    """How far a ray goes; infinity if beyond `farthest`."""
+    dx, dy = math.cos(heading), math.sin(heading)
+    nearest = _to_wall(sights.walls, sights.resolution, x, y, dx, dy, farthest)
+    for i in range(len(sights.discs)):
+        ox, oy = sights.discs[i, 0] - x, sights.discs[i, 1] - y
+        along, across = ox * dx + oy * dy, ox * dy - oy * dx
+        if along > 0 and abs(across) < WALKER_RADIUS:
+            nearest = min(nearest, along - math.sqrt(WALKER_RADIUS**2 - across**2))
+    for i in range(len(sights.boxes)):
+        nearest = min(nearest, _to_box(sights.boxes, i, x, y, heading))
+    return nearest if nearest < farthest else math.inf
+
+
+@helper
+def _to_wall(
+    walls: Mask, cell: float, x: float, y: float, dx: float, dy: float, farthest: float
+) -> float:
+    column, row = math.floor(x / cell), math.floor(y / cell)
+    each_x, each_y = cell / max(abs(dx), 1e-12), cell / max(abs(dy), 1e-12)
+    next_x = (column + 1 - x / cell if dx > 0 else x / cell - column) * each_x
+    next_y = (row + 1 - y / cell if dy > 0 else y / cell - row) * each_y
+    step_x, step_y, done = (1 if dx > 0 else -1), (1 if dy > 0 else -1), 0.0
+    while done < farthest:
+        if 0 <= row < walls.shape[0] and 0 <= column < walls.shape[1] and walls[row, column]:
+            return done
+        if next_x < next_y:
+            done, next_x, column = next_x, next_x + each_x, column + step_x
+        else:
+            done, next_y, row = next_y, next_y + each_y, row + step_y
+    return math.inf
+
+
+@helper
+def _to_box(boxes: Table, i: int, x: float, y: float, heading: float) -> float:
+    yaw, ox, oy = boxes[i, 2], x - boxes[i, 0], y - boxes[i, 1]
+    ahead, left = math.cos(yaw) * ox + math.sin(yaw) * oy, math.cos(yaw) * oy - math.sin(yaw) * ox
+    dx, dy = math.cos(heading - yaw), math.sin(heading - yaw)
+    ends = (boxes[i, 3] - ahead) / dx, (-boxes[i, 4] - ahead) / dx
+    sides = (boxes[i, 5] - left) / dy, (-boxes[i, 5] - left) / dy
+    enters, leaves = max(min(ends), min(sides)), min(max(ends), max(sides))
+    return float(enters) if 0 < enters <= leaves else math.inf
