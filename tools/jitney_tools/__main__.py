@@ -1,0 +1,3 @@
+from jitney_tools.cli.main import main
+
+main()

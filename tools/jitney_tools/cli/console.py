@@ -1,0 +1,62 @@
+"""What the commands share: their two kinds of output, progress bars, and poses as arguments."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress
+
+from jitney.errors import InputError
+from jitney.geometry import Pose
+from jitney.kernels import compile_kernels
+from jitney.messages import Goal
+
+
+def show(result: object, words: str, as_json: bool) -> None:
+    print(json.dumps(result) if as_json else words, flush=True)
+
+
+def say(words: str) -> None:
+    print(words, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function to call with the share that is done. It shows only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task(title, total=1.0)
+        yield lambda share: progress.update(task, completed=share)
+
+
+def prepare_kernels() -> None:
+    began, told = time.monotonic(), sys.stderr.isatty()
+    with progress_bar("Compiling (slow only the first time)") as advance:
+        for share in compile_kernels():
+            advance(share)
+            if not told and time.monotonic() - began > 5:
+                say("Compiling, which is slow only the first time...")
+                told = True
+
+
+def parse_pose(option: str, text: str) -> Pose:
+    return Pose(*_numbers(option, text, (3,), "X,Y,YAW"))
+
+
+def parse_goal(text: str) -> Goal:
+    return Goal(*_numbers("--goal", text, (2, 3), "X,Y or X,Y,YAW"))
+
+
+def _numbers(option: str, text: str, counts: tuple[int, ...], form: str) -> list[float]:
+    try:
+        numbers = [float(part) for part in text.strip("()[] ").split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in counts or not all(abs(number) < 1e12 for number in numbers):
+        raise InputError(f"{option} is {text!r}. Give {form}, in metres and radians: 2.5,-1,1.57")
+    return numbers

@@ -1,0 +1,85 @@
+"""`jitney demo`."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from jitney.files.text import make_folder
+from jitney.geometry import Pose
+from jitney_tools.cli.console import prepare_kernels, say, show
+from jitney_tools.cli.sim import in_words
+from jitney_tools.pictures import drawing
+from jitney_tools.pictures.terminal import sketch
+from jitney_tools.sim.floors import demo_scenario
+from jitney_tools.sim.results import report, write_results
+from jitney_tools.sim.simulation import Simulation
+
+FRAME_S = 0.12
+
+
+def run_demo(headless: bool, seconds: float, folder: Path, as_json: bool) -> int:
+    make_folder(folder)
+    prepare_kernels()
+    with Simulation(demo_scenario(), paced=True) as simulation:
+        say("Starting the simulated lidar, IMU and motor board...")
+        simulation.begin()
+        with suppress(KeyboardInterrupt):
+            if headless or not sys.stderr.isatty():
+                _narrate(simulation, seconds)
+            else:
+                _show_live(simulation, seconds)
+    write_results(simulation, folder)
+    outcome = report(simulation)
+    show(outcome, f"The {in_words(outcome, folder)}", as_json)
+    cut_short = not simulation.is_over and not simulation.robots[0].touched
+    return int(not (outcome["passed"] or cut_short))
+
+
+def _goes_on(simulation: Simulation, seconds: float) -> bool:
+    return simulation.time < seconds and not simulation.advance(FRAME_S, lambda: simulation.is_over)
+
+
+def _narrate(simulation: Simulation, seconds: float) -> None:
+    said = ""
+    while _goes_on(simulation, seconds):
+        if (doing := _doing(simulation)) != said:
+            say(f"{simulation.time:5.1f} s  {(said := doing)}")
+
+
+def _show_live(simulation: Simulation, seconds: float) -> None:
+    console = Console(stderr=True)
+    with Live(console=console, auto_refresh=False, redirect_stdout=False) as live:
+        while _goes_on(simulation, seconds):
+            live.update(_frame(simulation, console), refresh=True)
+
+
+def _doing(simulation: Simulation) -> str:
+    topics = simulation.robots[0].car.topics
+    goals = topics.progress.latest.remaining
+    return f"{topics.status.latest}{f', next goal {goals[0]}' if goals else ''}"
+
+
+def _frame(simulation: Simulation, console: Console) -> Text:
+    """What the car itself knows: its map, its route and its pose."""
+    robot, floor = simulation.robots[0], simulation.world.grid
+    topics, grid = robot.car.topics, robot.car.map()
+    state, route = topics.state.latest, topics.route.latest
+    marks: list[tuple[ArrayLike, drawing.Colour]] = [(route.poses, drawing.PLAN)] if route else []
+    marks += [([goal.pose], drawing.GOAL) for goal in topics.progress.latest.remaining]
+    if state:
+        corners = np.array(robot.rig.outline.corners(state.pose))
+        marks.append((np.linspace(corners[:2], corners[:1:-1], 8).reshape(-1, 2), drawing.TRACK))
+    height, width = np.array(floor.cells.shape) * floor.resolution
+    box = grid.lattice.box_around([floor.origin, floor.origin.then(Pose(width, height))], 0.0)
+    frame = sketch(grid, box, marks, console.width, console.height - 3)
+    speed = state.speed if state else 0.0
+    frame.append(f"{simulation.time:5.1f} s  {speed:4.1f} m/s  {_doing(simulation)}\n")
+    for word, colour in (("car", drawing.TRACK), ("plan", drawing.PLAN), ("goals", drawing.GOAL)):
+        frame.append(f"■ {word}  ", "rgb({},{},{})".format(*colour))
+    return frame.append("Grey is not yet seen.")

@@ -1,0 +1,33 @@
+"""`jitney inspect`."""
+
+from pathlib import Path
+
+from jitney.files.logs import read_scans
+from jitney.files.maps import PICTURE_SUFFIXES, read_map
+from jitney_tools.cli.console import progress_bar, show
+
+
+def inspect_file(path: Path, topic: str | None, as_json: bool) -> None:
+    is_map = path.suffix.lower() in (".yaml", ".yml", *PICTURE_SUFFIXES)
+    facts = _map_facts(path) if is_map and path.name != "metadata.yaml" else _log_facts(path, topic)
+    show(facts, "\n".join(f"{name:<12}{value}" for name, value in facts.items()), as_json)
+
+
+def _map_facts(path: Path) -> dict[str, object]:
+    grid = read_map(path)
+    free, occupied = int(grid.free.sum()), int(grid.occupied.sum())
+    return {
+        "width": grid.cells.shape[1],
+        "height": grid.cells.shape[0],
+        "resolution": grid.resolution,
+        "origin": list(grid.origin),
+        "free": free,
+        "occupied": occupied,
+        "unknown": grid.cells.size - free - occupied,
+    }
+
+
+def _log_facts(path: Path, topic: str | None) -> dict[str, object]:
+    with progress_bar("Reading") as advance:
+        stamps = [logged.stamp for logged in read_scans(path, topic, advance)]
+    return {"scans": len(stamps), "duration_s": round(max(stamps) - min(stamps), 3)}

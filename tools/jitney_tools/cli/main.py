@@ -1,0 +1,174 @@
+"""The `jitney` command. Each command imports what it needs as it starts, to start quickly."""
+
+import json
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jitney import __version__
+from jitney.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+Folder = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="Where to write.")]
+KeepOut = Annotated[
+    Path | None, typer.Option(metavar="MASK", help="A map whose occupied cells are forbidden.")
+]
+Topic = Annotated[str | None, typer.Option(help="The scan topic, if a bag has several.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Jitney makes a small robot car drive itself. Start with `jitney demo`."""
+
+
+@app.command()
+def demo(
+    headless: Annotated[bool, typer.Option("--headless", help="No live view.")] = False,
+    seconds: Annotated[float, typer.Option(min=0, help="End after this long.")] = 120.0,
+    output: Folder = Path("jitney-demo"),
+    as_json: AsJson = False,
+) -> None:
+    """Watch a simulated car map an unknown floor and reach its goals."""
+    from jitney_tools.cli.demo import run_demo
+
+    raise typer.Exit(run_demo(headless, seconds, output, as_json))
+
+
+@app.command()
+def run(
+    config: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Or a preset. Default: ./car.toml, if any.")
+    ] = None,
+    map_file: Annotated[
+        Path | None, typer.Option("--map", help="Without one, the car maps as it goes.")
+    ] = None,
+    start: Annotated[str, typer.Option(metavar="X,Y,YAW", help="Where the car stands.")] = "0,0,0",
+    goal: Annotated[
+        list[str] | None,
+        typer.Option(metavar="X,Y[,YAW]", help="Arms the car. Repeat it for checkpoints."),
+    ] = None,
+    keep_out: KeepOut = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="DIR", help="Save the map at the end.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the car on its hardware. Space stops it, A arms it, Q or Ctrl-C ends."""
+    from jitney_tools.cli.run import run_car
+
+    raise typer.Exit(run_car(config, map_file, start, goal or [], keep_out, output, as_json))
+
+
+@app.command()
+def sim(
+    scenario: Path,
+    output: Folder,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    runs: Annotated[int | None, typer.Option(min=1, help="That many seeds, from --seed.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run a scenario in the simulator, faster than life."""
+    from jitney_tools.cli.sim import simulate
+
+    raise typer.Exit(simulate(scenario, output, seed, runs, as_json))
+
+
+@app.command()
+def plan(
+    map_file: Annotated[Path, typer.Argument(metavar="MAP")],
+    start: Annotated[str | None, typer.Option(metavar="X,Y,YAW")] = None,
+    goal: Annotated[str | None, typer.Option(metavar="X,Y[,YAW]")] = None,
+    queries: Annotated[Path | None, typer.Option(help="A CSV of starts and goals.")] = None,
+    planner: str = "hybrid",
+    vehicle: Annotated[str, typer.Option(help="A preset, or a car.toml.")] = "f1tenth",
+    deadline: Annotated[float, typer.Option(min=0, help="Seconds for each query.")] = 10.0,
+    shortest: Annotated[
+        bool, typer.Option("--shortest", help="No preference for going forward or keeping clear.")
+    ] = False,
+    keep_out: KeepOut = None,
+    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="PICTURE.png")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Plan paths on a map."""
+    from jitney_tools.cli.plan import Planning, plan_queries, queries_from
+
+    asked = queries_from(start, goal, queries)
+    planning = Planning.load(map_file, keep_out, vehicle, planner, deadline, shortest)
+    raise typer.Exit(plan_queries(planning, asked, queries is None, output, as_json))
+
+
+@app.command()
+def inspect(file: Path, topic: Topic = None, as_json: AsJson = False) -> None:
+    """Say what is in a map or a log."""
+    from jitney_tools.cli.inspect import inspect_file
+
+    inspect_file(file, topic, as_json)
+
+
+@app.command("map")
+def make_map(
+    log: Path,
+    output: Folder,
+    no_loop_closure: Annotated[
+        bool, typer.Option("--no-loop-closure", help="Scan matching alone: all that there is yet.")
+    ] = False,
+    no_odometry: Annotated[
+        bool, typer.Option("--no-odometry", help="Ignore the log's wheel odometry.")
+    ] = False,
+    topic: Topic = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make a map from a CARMEN log, a ROS bag or an MCAP file."""
+    from jitney_tools.cli.map import map_log
+
+    map_log(log, output, not no_odometry, topic, as_json)
+
+
+@app.command()
+def bench(
+    names: Annotated[list[str] | None, typer.Argument(help="Default: all of them.")] = None,
+    data: Annotated[
+        Path | None, typer.Option(envvar="JITNEY_DATA", help="The folder of benchmark data.")
+    ] = None,
+    output: Folder = Path("out/bench"),
+    as_json: AsJson = False,
+) -> None:
+    """Measure the documented figures, each beside its peer or target."""
+    from jitney_tools.cli.bench import run_benchmarks
+
+    raise typer.Exit(run_benchmarks(names or [], data, output, as_json))
+
+
+class _Stderr(logging.Handler):
+    """Finds the stream anew each time, as a progress bar stands in for it while it shows."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{record.levelname.lower()}: {self.format(record)}", file=sys.stderr)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny
+    logging.basicConfig(handlers=[_Stderr()], format="%(message)s")
+    try:
+        app()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        if "--json" in sys.argv:
+            print(json.dumps({"error": str(error)}))
+        sys.exit(2)
