@@ -107,7 +107,7 @@ class Actuator:
         if direction == 0:
             return 0.0
         throttle, sense = self._config.throttle, math.copysign(1.0, direction)
-        band = throttle.dead_band_us[direction < 0]
+        band = throttle.dead_band_us[0 if direction > 0 else 1]
         offset = band + sense * speed / throttle.full_speed * (FULL_THROTTLE_US - band)
         return sense * min(max(offset, 0.0), FULL_THROTTLE_US)
 

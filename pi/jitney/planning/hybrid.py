@@ -51,7 +51,7 @@ def search(scene: Scene, guide: Guide, grain: Grain, moving: float) -> Work[Tabl
     while _expand_some(scene, guide, grain, state):
         if (yield SLICE * EXPANSION_S):
             break
-    yield state.tally[EXPANDED] % SLICE * EXPANSION_S
+    yield int(state.tally[EXPANDED]) % SLICE * EXPANSION_S
     if state.tally[BEST_COST] == math.inf:
         return None
     chain = [int(state.tally[BEST_NODE])]

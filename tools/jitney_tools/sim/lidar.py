@@ -2,9 +2,9 @@
 
 import math
 import struct
-from typing import NamedTuple
 from functools import reduce
 from operator import xor
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator

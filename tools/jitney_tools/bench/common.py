@@ -1,0 +1,69 @@
+"""What the benchmarks share: a figure, the data and its judges, and running commands."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jitney.errors import InputError
+
+MAPS = {"depot": "depot.yaml", "warehouse": "map.yaml", "building31": "building_31.yaml"}
+JITNEY = (sys.executable, "-m", "jitney_tools")
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+    beside: str = ""  # the peer's own figure, or what lies behind this one
+
+    @property
+    def met(self) -> bool:
+        high_enough = self.at_least is None or self.value >= self.at_least
+        return high_enough and (self.at_most is None or self.value <= self.at_most)
+
+
+class Bench(NamedTuple):
+    data: Path
+    out: Path
+
+    @property
+    def vehicle(self) -> Path:
+        return self.data / "vehicles" / "f1tenth.toml"
+
+    def map(self, name: str) -> Path:
+        return self.data / "maps" / name / MAPS[name]
+
+    def missions(self, name: str) -> Path:
+        return self.data / "missions" / f"{name}.csv"
+
+    def judge(self, name: str, *arguments: object, given: str = "") -> dict[str, Any]:
+        """The judges are not part of Jitney, and share no code with it."""
+        script = self.data.parent / "judge" / f"{name}.py"
+        if not script.is_file():
+            raise InputError(f"{script} is missing. The judges belong beside the data folder.")
+        verdict: dict[str, Any] = json.loads(
+            run(sys.executable, script, *arguments, given=given).splitlines()[-1]
+        )
+        return verdict
+
+
+def run(*command: object, given: str = "", folder: Path | None = None) -> str:
+    """A command's output. Status 1 is an answer, so only a worse one, or none, is an error."""
+    words = [str(word) for word in command]
+    try:
+        done = subprocess.run(words, input=given, capture_output=True, text=True, cwd=folder)
+    except FileNotFoundError:
+        raise InputError(f"{words[0]} is not installed. `make bench` installs it.") from None
+    if done.returncode not in (0, 1) or (done.returncode and not done.stdout):
+        raise InputError(f"`{' '.join(words)}` failed: {done.stderr[-600:]}")
+    return done.stdout
+
+
+def seconds_to_run(*command: object, folder: Path | None = None) -> float:
+    began = time.perf_counter()
+    run(*command, folder=folder)
+    return time.perf_counter() - began

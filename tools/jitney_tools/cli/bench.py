@@ -1,0 +1,55 @@
+"""`jitney bench`."""
+
+import json
+import logging
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from jitney.errors import InputError
+from jitney.files.text import make_folder
+from jitney_tools.bench import driving, mapping, solver
+from jitney_tools.bench.common import Bench, Figure
+from jitney_tools.cli.console import prepare_kernels, say
+
+BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
+    "map-accuracy": mapping.accuracy,
+    "map-speed": mapping.speed,
+    "own-map": driving.own_map,
+    "planning": driving.planning,
+    "missions": driving.missions,
+    "exploring": driving.exploring,
+    "scenarios": driving.scenarios,
+    "solver": solver.solver,
+    "simulator": driving.simulator,
+}
+
+
+def run_benchmarks(names: list[str], data: Path | None, folder: Path, as_json: bool) -> int:
+    for name in names:
+        if name not in BENCHMARKS:
+            raise InputError(
+                f"There is no benchmark {name!r}. Choose from {', '.join(BENCHMARKS)}."
+            )
+    if data is None or not (data / "logs").is_dir():
+        raise InputError(
+            f"There is no benchmark data{f' in {data}' if data else ''}. "
+            "Give --data or set JITNEY_DATA; docs/benchmarks.md says what belongs there."
+        )
+    make_folder(folder)
+    logging.getLogger("jitney.files").setLevel(logging.ERROR)  # the same map, hundreds of times
+    prepare_kernels()
+    bench, missed = Bench(data.resolve(), folder.resolve()), False
+    for name in names or BENCHMARKS:
+        say(f"Measuring {name}...")
+        for figure in BENCHMARKS[name](bench):
+            missed |= not figure.met
+            row = {"benchmark": name, **figure._asdict(), "met": figure.met}
+            print(json.dumps(row) if as_json else _in_words(figure), flush=True)
+    return int(missed)
+
+
+def _in_words(figure: Figure) -> str:
+    bounds = (("≥", figure.at_least), ("≤", figure.at_most))
+    target = " ".join(f"{sign}{bound:g}" for sign, bound in bounds if bound is not None)
+    verdict = "met" if figure.met else "MISSED"
+    return f"  {figure.name:<44}{figure.value:>8g}  {target:<8}{verdict:<8}{figure.beside}"
