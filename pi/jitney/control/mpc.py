@@ -16,6 +16,8 @@ from jitney.vehicle import LAG_S, Vehicle
 STEPS, STEP_S = 20, 0.1
 WALL_GAP = 0.12  # nearer than this costs
 WALL_SIGHT = 0.3
+# Beyond these, standing still would cost least, so pure pursuit brings the car back.
+FAR_OFF, TURNED_AWAY = 0.4, 0.5
 SERVO_LEAD_S = 0.05  # the servo goes at full rate, so it is sent only as far as one turn's plan
 
 
@@ -26,17 +28,21 @@ class Mpc:
         self._guess = np.zeros((STEPS, ilqr.CONTROLS))
 
     def steer(self, situation: Situation) -> Steering:
-        problem = self.problem(situation)
+        offset = point_at(situation.course, situation.along)[0].step_to(situation.pose)
+        if abs(offset.y) > FAR_OFF or abs(offset.yaw) > TURNED_AWAY:
+            return self._fallback.steer(situation)
+        problem = self._problem(situation)
         states, controls, cost, converged = ilqr.solve(problem, self._guess)
         self._guess = controls if math.isfinite(cost) else np.zeros_like(controls)
-        if not converged:
+        stalled = abs(states[3, ilqr.SPEED]) < 0.2 * abs(problem.reference[3, ilqr.SPEED])
+        if stalled or not converged:
             return self._fallback.steer(situation)
         speed, turn = problem.start[ilqr.SPEED :].tolist()
         acceleration, turn_rate = controls[0].tolist()
         turn += turn_rate * (SERVO_LEAD_S if self._vehicle.steered else LAG_S)
         return Steering(speed + acceleration * LAG_S, turn, states[:, :3].copy())
 
-    def problem(self, situation: Situation) -> ilqr.Problem:
+    def _problem(self, situation: Situation) -> ilqr.Problem:
         vehicle, (pose, rates, along, course, walls) = self._vehicle, situation
         if course.direction > 0:
             along_limits = 0.0, vehicle.max_speed, -vehicle.coasting, vehicle.acceleration

@@ -13,6 +13,7 @@ from jitney.drivers.rplidar.library import LibraryReader
 from jitney.runtime.ports import Measure, SerialDevice
 
 NO_MODEM_LINES = (errno.ENOTTY, errno.EINVAL)  # a pty, or a UART that has no DTR
+MOST_AT_ONCE = 4000  # about what Linux hands over in one read; more may be waiting
 
 
 class HardwarePorts:
@@ -43,7 +44,10 @@ class HardwarePorts:
             port.close()
 
     def read(self, device: str) -> bytes:
-        return self._serial(device).read(1 << 16)
+        port, data = self._serial(device), b""
+        while len(more := port.read(1 << 16)) > MOST_AT_ONCE and len(data) < 1 << 20:
+            data += more
+        return data + more
 
     def write(self, device: str, data: bytes) -> None:
         # pyserial's own write spins while the buffer is full.

@@ -6,7 +6,8 @@ from jitney.geometry import Pose
 
 STUCK_S = 3.0
 MOVED = 0.08  # metres or radians
-FREED = 2.0
+FREED = 4.0  # farther than backing out takes it
+MOST_REMEDIES = 40  # for one goal, wherever it was stuck
 
 
 class Remedy(StrEnum):
@@ -23,7 +24,7 @@ REMEDIES = (*ROUND, *ROUND, Remedy.GIVE_UP)
 
 class Recovery:
     def __init__(self) -> None:
-        self._tried = 0
+        self._tried = self._tried_in_all = 0
         self._stuck_at = Pose()
         self._still: tuple[float, Pose] | None = None
 
@@ -44,6 +45,9 @@ class Recovery:
         if self._tried == 0 or pose.distance_to(self._stuck_at) > FREED:
             self._tried, self._stuck_at = 0, pose
         self._tried += 1
+        self._tried_in_all += 1
+        if self._tried_in_all > MOST_REMEDIES:
+            return Remedy.GIVE_UP
         return REMEDIES[min(self._tried, len(REMEDIES)) - 1]
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jitney.geometry import Pose, moved
+from jitney.geometry import Pose, clipped, moved
 from jitney.kernels import Indices, Table, Vector, helper, kernel
 from jitney.planning.arcs import Scene, arcs_cost, free_cost, wall_cost
 from jitney.planning.curves import arc_through, reeds_shepp, spin_and_go
@@ -114,7 +114,17 @@ def _expand(scene: Scene, guide: Guide, grain: Grain, state: Search, node: int) 
         for field in range(len(fields)):
             nodes[new, field] = fields[field]
         state.bins[slot] = tally[NODES] = new + 1
+        to_go += _facing_cost(scene, guide, end, to_go)
         tally[WAITING] = push(state.heap, int(tally[WAITING]), cost + GREED * to_go, new)
+
+
+@helper
+def _facing_cost(scene: Scene, guide: Guide, pose: Pose, to_go: float) -> float:
+    """The guide knows no heading. Facing the wrong way means turning round, or reversing."""
+    rules = scene.rules
+    ahead = cost_to_go(guide, rules.outline, moved(pose, 2 * guide.cell, 0.0))
+    uphill = clipped((ahead - to_go) / (2 * guide.cell), -1.0, 1.0)
+    return (1 + uphill) / 2 * min(rules.reverse_cost * to_go, 3 * rules.radius)
 
 
 @helper

@@ -49,7 +49,7 @@ class Peer:
         state, rolled = problem.start, []
         for control in guess:
             rolled += [*state, *control]
-            state = np.ravel(self._step(state, control))
+            state = self._step(state, control).full().ravel()
         high = [*free, limits.most_speed, limits.turn, limits.most_acceleration, limits.turn_rate]
         low = [-np.inf] * 3 + [limits.least_speed, -limits.turn]
         low += [limits.least_acceleration, -limits.turn_rate]

@@ -66,8 +66,12 @@ class LidarEmulator:
         self._carried: float | None = None
 
     @property
-    def is_idle(self) -> bool:
-        return self._mode is None and self._spinning_from == math.inf
+    def is_scanning(self) -> bool:
+        return self._mode is not None
+
+    @property
+    def is_spinning(self) -> bool:
+        return self._spinning_from < math.inf
 
     def set_dtr(self, now: float, asserted: bool) -> None:
         if self.model.model < 0x20:

@@ -104,7 +104,9 @@ class Lidar:
             if not len(samples):
                 continue
             times = clock.stamp(samples[:, 0], received, self._runtime.now)
-            if scan := sweeper.add(times, samples):
+            if times is None:
+                sweeper = Sweeper(self._config)
+            elif scan := sweeper.add(times, samples):
                 deadline = self._runtime.now + SILENCE_S
                 self.health.update(Health(True, description))
                 self._scans.publish(scan)

@@ -11,7 +11,8 @@ from jitney.messages import Scan
 
 PUBLISH_EVERY_DEG = 90.0  # so that the guard does not wait for a whole turn
 LONGEST_TURN_S = 0.4
-ARRIVALS_REMEMBERED = 25
+ARRIVALS_REMEMBERED, ARRIVALS_TO_SETTLE = 25, 6
+PAUSE_S = 0.15
 
 
 class SampleClock:
@@ -21,10 +22,16 @@ class SampleClock:
         self._period_s = period_s
         self._wire_s = wire_s  # from a packet's last sample to its last byte
         self._starts: deque[float] = deque(maxlen=ARRIVALS_REMEMBERED)
-        self._last = -math.inf
+        self._last = self._arrived_at = -math.inf
 
-    def stamp(self, numbers: Vector, received: float, now: float) -> Vector:
+    def stamp(self, numbers: Vector, received: float, now: float) -> Vector | None:
+        """None until it has settled. After a pause, bytes may be old, or missing uncounted."""
+        if now - self._arrived_at > PAUSE_S:
+            self._starts.clear()
+        self._arrived_at = now
         self._starts.append(now - self._wire_s - received * self._period_s)
+        if len(self._starts) < ARRIVALS_TO_SETTLE:
+            return None
         times = np.maximum(min(self._starts) + numbers * self._period_s, self._last)
         self._last = float(times[-1])
         return times

@@ -1,0 +1,117 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from jitney.files.maps import write_map
+from jitney_tools.sim.floors import floor
+from tests import logs
+from tests.support import ROOM, jitney, jitney_json
+
+SCENARIO = """map: map.yaml
+timeout_s: {}
+robots:
+- {{name: car, vehicle: f1tenth, start: [1, 3, 0], goals: [[4, 3.5]]}}
+- {{name: other, vehicle: burger, start: [9, 3, 0], goals: [[9.4, 3]]}}
+walkers:
+- {{route: [[6.5, 1], [6.5, 5]], speed: 1}}
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_map(tmp_path, ROOM)
+
+
+def test_map_then_inspect():
+    Path("drive.clf").write_text(logs.carmen()[:-500])
+    done = jitney("map", "drive.clf", "-o", "made", "--no-loop-closure", "--json")
+    assert json.loads(done.stdout)["scans"] == 99
+    assert "cut short" in done.stderr
+    assert np.loadtxt("made/trajectory.tum").shape == (99, 8)
+    assert Image.open("made/map.png").width >= 760
+    assert jitney_json("inspect", "drive.clf") == {"scans": 99, "duration_s": 9.8}
+    facts = jitney_json("inspect", "made/map.yaml")
+    assert facts["free"] * 0.05**2 == pytest.approx(8 * 6, rel=0.1)
+
+
+def test_plan():
+    answer = jitney_json("plan", "map.yaml", "--start=1,3,0", "--goal", "9,3", "-o", "plan.png")
+    assert (answer["found"], answer["length_m"]) == (True, pytest.approx(8, abs=0.05))
+    assert answer["path"][0] == [1, 3, 0]
+    assert Image.open("plan.png").width > 760
+
+
+def test_no_path_is_status_1():
+    write_map(Path(), floor(10, 6, [(5, 0, 5.1, 6)]))
+    Path("queries.csv").write_text(
+        "start_x,start_y,start_yaw,goal_x,goal_y\n1,3,0,9,3\n1,3,0,3,3\n"
+    )
+    done = jitney("plan", "map.yaml", "--queries", "queries.csv", "--json", status=1)
+    assert [json.loads(line)["found"] for line in done.stdout.splitlines()] == [False, True]
+
+
+def test_sim():
+    Path("run.yaml").write_text(SCENARIO.format(30))
+    assert jitney_json("sim", "run.yaml", "-o", "out", "--seed", 4, "--runs", 2)["passed"]
+    assert json.loads(Path("out/5/report.json").read_text())["seed"] == 5
+    for name in ("car", "other", "walker-0"):
+        assert Path(f"out/4/truth/{name}.csv").read_text().startswith("t,x,y,yaw\n0.00,")
+    Path("run.yaml").write_text(SCENARIO.format(1))
+    assert "did not arrive" in jitney("sim", "run.yaml", "-o", "out", status=1).stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("plan map.yaml --start 1,3,0 --goal 3.5,5.5", "in or against a wall"),
+        ("plan map.yaml --start 1,3 --goal 3,3", "Give X,Y,YAW"),
+        ("plan map.yaml --start 1,3,0 --goal nan,3", "Give X,Y"),
+        ("plan map.yaml --start 1,3,0 --goal 3,3 --planner best", "Choose from: hybrid"),
+        ("plan map.yaml --start 1,3,0 --goal 3,3 --vehicle trx", "Presets: "),
+        ("plan map.pgm --start 1,3,0 --goal 3,3", "Give the .yaml"),
+        ("plan map.yaml", "--queries"),
+        ("map gone.clf -o out", "no such file"),
+        ("map map.yaml -o out", "holds no scans"),
+        ("demo -o map.yaml/out", "cannot make this folder"),
+        ("run --config car.toml", "there is no serial port"),
+        ("bench nothing", "Choose from"),
+    ],
+)
+def test_bad_input_is_status_2_with_a_remedy(arguments, words):
+    Path("car.toml").write_text('[lidar]\nport = "gone"\n')
+    assert words in jitney(*arguments.split(), status=2).stderr
+
+
+def test_without_numba_it_says_what_to_install():
+    Path("numba.py").write_text("raise ImportError")
+    assert "64-bit" in jitney("demo", status=2).stderr
+    assert jitney_json("inspect", "map.yaml")["width"] == 284
+
+
+def test_the_wheel_runs_the_demo_outside_the_checkout(pytestconfig):
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    subprocess.run([*pip, "wheel", "--no-deps", pytestconfig.rootpath], check=True)
+    subprocess.run([*pip, "install", "--no-deps", "-t", "site", *Path().glob("*.whl")], check=True)
+    assert {"jitney", "jitney_tools", "jitney_board"} <= {
+        path.name for path in Path("site").iterdir()
+    }
+    environment = os.environ | {
+        "PYTHONPATH": "site",
+        "XDG_CACHE_HOME": str(Path("cache").resolve()),
+    }
+    outcome = jitney_json("demo", "--headless", "--seconds", 3, env=environment)
+    assert outcome["robots"]["car"]["distance_m"] > 1
+    assert Path("jitney-demo/run.png").is_file()
+    assert any(Path("cache/jitney").rglob("*.nbi"))
+
+
+def test_public_data_by_the_judges(data):
+    done = jitney("bench", "map-accuracy", "planning", "own-map", "--data", data, "--json")
+    assert [json.loads(line)["met"] for line in done.stdout.splitlines()] == [True] * 8

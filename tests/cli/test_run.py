@@ -1,0 +1,143 @@
+"""`jitney run` as a real process, in real time, against the emulators on ptys."""
+
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+import time
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rplidar
+import serial
+
+from jitney.files.maps import read_map, write_map
+from jitney.files.settings import load_config
+from jitney_tools.sim.ptys import PtyRig
+from jitney_tools.sim.rig import Parts, Rig
+from jitney_tools.sim.world import World
+from tests.support import JITNEY, ROOM, jitney, jitney_json, pose
+
+ON_THE_MAP = "--map", "map.yaml", "--start", "1,3,0"
+WALL_CLOCK_THAT_STEPS = """
+import time
+true = time.time
+time.time = lambda: true() + 3600 * (int(time.monotonic()) % 3 - 1)
+time.time_ns = lambda: int(1e9 * time.time())
+from jitney_tools.cli.main import main
+main()
+"""
+
+
+@pytest.fixture
+def bench(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_map(tmp_path, ROOM)
+    with PtyRig(Rig(load_config("f1tenth"), Parts(), World(ROOM), pose(1, 3), (0,))) as bench:
+        Path("car.toml").write_text(
+            f"[vehicle]\nmax_speed = 1\n[imu]\nenabled = false\n"
+            f'[board]\nport = "{bench.board_port}"\n'
+            f'[lidar]\nport = "{bench.lidar_port}"\n'
+        )
+        yield bench
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.fixture
+def start():
+    processes = []
+
+    def start(*arguments, command=JITNEY, stdin=subprocess.DEVNULL, **options):
+        words = [*command, "run", "--json", *arguments]
+        processes.append(subprocess.Popen(words, stdin=stdin, stdout=subprocess.PIPE, **options))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+@pytest.mark.parametrize("driver", ["native", "roboticia"])
+def test_it_maps_and_drives_through_a_checkpoint_to_its_goal(bench, driver):
+    with Path("car.toml").open("a") as file:
+        file.write(f'driver = "{driver}"\n')
+    result = jitney_json(
+        "run", "--goal", "2,0", "--goal", "4,1,1", "-o", "out", stdin=subprocess.DEVNULL
+    )
+    assert result["arrived"]
+    assert bench.rig.body.pose.distance_to(pose(5, 4)) < 0.25
+    assert bench.rig.body.pose.yaw == pytest.approx(1, abs=0.25)
+    assert read_map(Path("out/map.yaml")).occupied.sum() > 300
+
+
+def test_steps_of_the_wall_clock_change_nothing(bench, start):
+    command = [sys.executable, "-c", WALL_CLOCK_THAT_STEPS]
+    process = start(*ON_THE_MAP, "--goal", "5,3", command=command)
+    assert json.loads(process.communicate(timeout=90)[0])["arrived"]
+    assert bench.rig.body.pose.distance_to(pose(5, 3)) < 0.25
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_the_car_and_the_lidar(bench, start, number):
+    process = start(*ON_THE_MAP, "--goal", "12,3")
+    wait_until(lambda: bench.rig.body.speed > 0.5)
+    process.send_signal(number)
+    assert number.name in json.loads(process.communicate(timeout=30)[0])["status"]
+    assert process.returncode == 1
+    wait_until(lambda: abs(bench.rig.body.speed) < 0.01 and not bench.rig.lidar.is_scanning)
+    assert bench.rig.body.pose.x < 4
+
+
+def test_a_key_stops_it_and_only_a_arms_it_again(bench, start):
+    keyboard, terminal = os.openpty()
+    name = os.ttyname(terminal)
+    process = start(
+        *ON_THE_MAP,
+        "--goal=6,3",
+        stdin=terminal,
+        start_new_session=True,
+        preexec_fn=lambda: os.close(os.open(name, os.O_RDWR)),  # makes it the controlling one
+    )
+    wait_until(lambda: bench.rig.body.speed > 0.5)
+    os.write(keyboard, b" ")
+    wait_until(lambda: abs(bench.rig.body.speed) < 0.001)
+    os.write(keyboard, b"\x1b[A")
+    time.sleep(1)
+    assert abs(bench.rig.body.speed) < 0.001
+    os.write(keyboard, b"a")
+    assert json.loads(process.communicate(timeout=90)[0])["arrived"]
+    os.close(keyboard)
+    os.close(terminal)
+
+
+def test_a_goal_in_a_wall_is_refused_before_anything_moves(bench):
+    assert "in or against a wall" in jitney("run", *ON_THE_MAP, "--goal=3.5,5.5", status=2).stderr
+    assert bench.rig.body.pose == pose(1, 3)
+
+
+@pytest.mark.parametrize("kind", ["normal", "express"])
+def test_unmodified_rplidar_roboticia_reads_the_emulator(bench, monkeypatch, kind):
+    monkeypatch.setattr(serial.Serial, "_update_dtr_state", lambda _: None)  # a pty has no DTR
+    lidar = rplidar.RPLidar(bench.lidar_port)
+    try:
+        assert lidar.get_info()["model"] == 0x18
+        assert lidar.get_health() == ("Good", 0)
+        scan = np.array(list(islice(lidar.iter_scans(kind, 0), 3))[-1])[:, 1:].astype(float)
+    finally:
+        lidar.stop()
+        lidar.disconnect()
+    degrees, millimetres = scan[scan[:, 1].argmin()]
+    assert len(scan) > 150
+    assert millimetres == pytest.approx(1165, abs=30)  # the wall behind
+    assert math.isclose(degrees, 180, abs_tol=25)

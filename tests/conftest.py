@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import jitney_tools.sim.simulation  # noqa: F401  (with the above, it imports every kernel)
+from jitney.kernels import compile_kernels
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=80)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Before the workers start, so that they find the kernels in the cache."""
+    list(compile_kernels())
+
+
+@pytest.fixture
+def data():
+    if not os.environ.get("JITNEY_DATA"):
+        pytest.skip("JITNEY_DATA does not name the folder of public data")
+    return Path(os.environ["JITNEY_DATA"])

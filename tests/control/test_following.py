@@ -1,0 +1,89 @@
+"""The controllers, in the whole car, on routes that are given to them."""
+
+import math
+
+import numpy as np
+import pytest
+
+from jitney.planning.planner import route_along
+from jitney_tools.sim.floors import floor
+from tests.support import CAR, ROVER, assert_arrived, collected, driven, pose, scene, walls_of
+
+HALL = floor(16, 10, [(3, 9, 4, 10), (8, 0, 8.5, 0.8), (12, 9.2, 13.5, 10)])
+pytestmark = pytest.mark.parametrize("controller", ["mpc", "pursuit"])
+
+
+def followed(controller, start, route_start, arcs):
+    """The robot at the end, and the command at each of its true speeds."""
+    settings = {"driving": {"controller": controller}}
+    with scene(grid=HALL, start=start, settings=settings) as simulation:
+        robot, record = simulation.robots[0], []
+        topics = robot.car.topics
+        simulation.begin()
+        route = route_along(walls_of(HALL), CAR, pose(*route_start), np.array(arcs, float))
+        topics.route.publish(route)
+        topics.command.listen(lambda command: record.append((robot.rig.body.speed, command.turn)))
+        assert simulation.advance(40, lambda: (now := topics.following.latest) and now.done)
+    assert robot.rig.body.pose.distance_to(route.pose(-1)) < 0.08
+    assert abs(robot.rig.body.pose.step_to(route.pose(-1)).yaw) < 0.08
+    return robot, np.array(record)
+
+
+@pytest.mark.parametrize("start", [(2, 6, 0), (2, 5, math.pi / 2)])
+def test_it_joins_the_path_from_beside_it_and_from_a_right_angle(controller, start):
+    robot, _ = followed(controller, start, (2, 5, 0), [(11, 0)])
+    assert max(robot.off_route[-50:]) < 0.03
+
+
+def test_a_figure_of_eight_is_driven_whole_at_speed(controller):
+    robot, record = followed(
+        controller, (4, 5, 0), (4, 5, 0), [(3, 0), (12, math.tau), (12, -math.tau), (3, 0)]
+    )
+    assert np.ptp(np.array(robot.truth)[:, 2]) > 7
+    assert record[:, 0].max() > 1.8
+    assert np.sqrt(np.mean(np.square(robot.off_route))) < 0.04
+
+
+def test_steering_does_not_look_past_a_cusp(controller):
+    _, record = followed(controller, (4, 5, 0), (4, 5, 0), [(2, 0), (-1.5, 1.4), (1, 0)])
+    first_leg = record[: np.argmax(record[:, 0] < -0.05)]
+    assert np.abs(first_leg[first_leg[:, 0] > 0.1, 1]).max() < 0.08
+
+
+def test_a_car_that_is_not_as_it_believes_still_arrives(controller):
+    actual = {
+        "vehicle": {"max_steer_deg": 21},
+        "steering": {"neutral_us": 1540},
+        "throttle": {"forward_start_us": 1590, "reverse_start_us": 1470, "full_speed": 4.5},
+    }
+    settings = {"driving": {"controller": controller}}
+    assert_arrived(driven([(6, 4.5), (9, 2, 3.1)], settings=settings, actual=actual))
+
+
+@pytest.mark.parametrize(
+    ("vehicle", "settings"), [("f1tenth", ROVER), ("burger", {}), ("trx6", {})]
+)
+def test_other_vehicles(controller, vehicle, settings):
+    settings = settings | {"driving": {"controller": controller}}
+    grid = floor(5, 4, [(2.4, 0, 2.6, 2.4)])
+    assert_arrived(driven([(4, 1, 1.57)], grid, (1, 1, -2), settings, vehicle=vehicle))
+
+
+def test_a_double_tap_esc_is_braked_released_and_then_reversed(controller):
+    settings = {"throttle": {"reverse": "double-tap"}, "driving": {"controller": controller}}
+    simulation = scene([(4, 3), (3, 3, 0)], settings=settings)
+    pulses = collected(simulation.robots[0].car.topics.pulses)
+    with simulation:
+        simulation.run()
+    assert_arrived(simulation.robots[0])
+    senses = np.sign([each.second_us - 1500 for each in pulses if each])
+    assert senses[np.flatnonzero(np.diff(senses)) + 1][-6:].tolist() == [1, 0, -1, 0, -1, 0]
+
+
+def test_a_crawl_is_held_just_past_the_dead_band(controller):
+    settings = {"vehicle": {"max_speed": 0.1}, "driving": {"controller": controller}}
+    robot = driven([(2, 3)], settings=settings)
+    assert_arrived(robot)
+    speeds = np.diff(np.array(robot.truth)[:, 1]) / 0.04
+    assert speeds.max() < 0.12
+    assert np.median(speeds) == pytest.approx(0.1, abs=0.01)

@@ -1,0 +1,82 @@
+import bz2
+import gzip
+import lzma
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jitney.errors import InputError
+from jitney.files.logs import read_scans
+from jitney.slam.mapping import LogMapper
+from tests import logs
+
+NAMES = ["plain", "bz2", "gz", "xz", "utf16", "ros1.bag", "descending.bag", "mcap", "db3", "folder"]
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, text = tmp_path_factory.mktemp("logs"), logs.carmen()
+    for name, pack in (
+        ("plain", bytes),
+        ("bz2", bz2.compress),
+        ("gz", gzip.compress),
+        ("xz", lzma.compress),
+    ):
+        (folder / name).write_bytes(pack(text.encode()))
+    (folder / "utf16").write_text(text, "utf-16", newline="\r\n")
+    logs.write_bag(folder / "ros1.bag")
+    logs.write_bag(folder / "descending.bag", sense=-1)
+    return {name: folder / name for name in NAMES} | {
+        "mcap": next(logs.write_bag(folder / "folder", "MCAP").glob("*.mcap")),
+        "db3": next(logs.write_bag(folder / "other", "SQLITE3").glob("*.db3")),
+    }
+
+
+@pytest.mark.parametrize("use_wheels", [True, False])
+@pytest.mark.parametrize("name", NAMES)
+def test_every_format_gives_the_true_track(files, name, use_wheels):
+    mapper = LogMapper(use_wheels)
+    for logged in read_scans(files[name]):
+        mapper.add(logged)
+    stamps, poses = zip(*mapper.trajectory, strict=True)
+    assert stamps == pytest.approx([logs.FIRST_STAMP + n / 10 for n in range(100)], abs=1e-4, rel=0)
+    for true, found in zip(logs.TRACK, poses, strict=True):
+        assert logs.TRACK[0].then(found).distance_to(true) < 0.04
+
+
+@pytest.mark.parametrize("name", ["plain", "gz", "xz", "ros1.bag"])
+def test_a_truncated_log_gives_what_it_holds(files, name, tmp_path, caplog):
+    whole = files[name].read_bytes()
+    (tmp_path / name).write_bytes(whole[: len(whole) * 6 // 10])
+    assert 40 < len(list(read_scans(tmp_path / name))) < 70
+    assert "cut short" in caplog.text
+
+
+@pytest.mark.parametrize("name", NAMES[:-1])
+@settings(max_examples=20)
+@given(st.floats(0, 0.999), st.binary(min_size=1, max_size=8), st.booleans())
+def test_any_damage_is_mapped_or_explained(files, name, share, junk, cut):
+    whole, path = files[name].read_bytes(), files["plain"].with_name("damaged")
+    at = int(share**3 * len(whole))
+    path.write_bytes(whole[:at] + junk + (b"" if cut else whole[at + len(junk) :]))
+    mapper = LogMapper()
+    try:
+        for logged in read_scans(path):
+            mapper.add(logged)
+    except InputError as error:
+        assert str(path) in str(error)
+    else:
+        assert 0 < len(mapper.trajectory) <= 100
+
+
+def test_several_topics_are_listed_and_one_is_chosen(tmp_path):
+    bag = logs.write_bag(tmp_path / "two.bag", topics=("/front", "/rear"))
+    with pytest.raises(InputError, match="--topic: /front, /rear"):
+        next(read_scans(bag))
+    assert len(list(read_scans(bag, "rear"))) == 100
+
+
+@pytest.mark.parametrize(("name", "scans"), [("rplidar-a1.mcap", 3936), ("fr079.clf.bz2", 4934)])
+def test_public_logs(data, name, scans):
+    assert sum(1 for _ in read_scans(data / "logs" / name)) == scans

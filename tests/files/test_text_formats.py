@@ -1,0 +1,141 @@
+"""car.toml, maps, queries and scenarios: as people save them, and as they mistype them."""
+
+import contextlib
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from jitney.config import PRESETS
+from jitney.errors import InputError
+from jitney.files.maps import read_map, write_map
+from jitney.files.queries import Query, read_queries
+from jitney.files.settings import load_config
+from jitney.files.text import replacing
+from jitney.geometry import Pose
+from jitney.grid import Grid
+from jitney.messages import Goal
+from jitney_tools.sim.scenario import read_scenario
+from tests.support import ROOM
+
+CAR = '[vehicle]\nlength = 0.7  # größer\nmax_speed = 1\n[throttle]\nreverse = "double-tap"\n'
+MAP = "image: map.pgm\nresolution: 0.05\norigin: [-0.1, -0.1, 0]\n"
+QUERIES = "start_x,start_y,start_yaw,goal_x,goal_y,goal_yaw\n1.5,2,0,3,-4,0.5\n1,2,0,3,4,\n"
+SCENARIO = """map: map.yaml
+robots:
+- {name: car, vehicle: trx4, start: [1, 3, 0], goals: [[5, 3]]}
+faults:
+- {robot: car, kind: imu_errors, at_s: 1, for_s: 2}
+"""
+FORMATS = {
+    "car.toml": (CAR, load_config),
+    "other.yaml": (MAP, lambda path: read_map(path).cells.tolist()),
+    "queries.csv": (QUERIES, read_queries),
+    "scenario.yaml": (SCENARIO, lambda path: read_scenario(path)[1:]),
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("files")
+    write_map(folder, ROOM)
+    return folder
+
+
+def read(folder, name, text, encoding="utf-8"):
+    (folder / name).write_bytes(text.encode(encoding))
+    return FORMATS[name][1](folder / name)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_encodings_and_line_ends_change_nothing(folder, name, encoding):
+    text = FORMATS[name][0]
+    assert read(folder, name, text.replace("\n", "\r\n"), encoding) == read(folder, name, text)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@given(st.integers(0, 200), st.integers(0, 5), st.text("0159.-e:,[]{}=\"'\n naif&*!\0", max_size=6))
+def test_any_slip_is_read_or_explained(folder, name, at, removed, added):
+    text = FORMATS[name][0]
+    at %= len(text)
+    try:
+        assert read(folder, name, text[:at] + added + text[at + removed :])
+    except InputError as error:
+        assert str(error).endswith((".", "?", "goal_yaw"))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "words"),
+    [
+        ("car.toml", "length", "lenght", "Did you mean `length`"),
+        ("car.toml", "double-tap", "twice", "Choose from: double-tap, instant"),
+        ("car.toml", "0.7", "0,7", "a point in decimals"),
+        ("car.toml", "0.7", "700", "vehicle.length"),
+        ("car.toml", "0.7", "nan", "vehicle.length"),
+        ("car.toml", "[vehicle]", "version = 2\n[vehicle]", "Upgrade Jitney"),
+        ("other.yaml", "map.pgm", "gone.pgm", "is missing"),
+        ("other.yaml", "resolution: 0.05", "", "`resolution` is missing"),
+        ("queries.csv", "-4", "four", "line 2: goal_y"),
+        ("scenario.yaml", "[5, 3]", "[3.5, 5.5]", "goal .* is in a wall"),
+        ("scenario.yaml", "[1, 3, 0]", "[0, 3, 0]", "starts in a wall"),
+        ("scenario.yaml", "robot: car", "robot: van", "name one of car"),
+        ("scenario.yaml", "name: car", "name: ../car", "letters, digits"),
+        ("scenario.yaml", "imu_errors", "imu", "lidar_silent"),
+    ],
+)
+def test_a_mistake_names_the_file_the_cause_and_the_remedy(folder, name, old, new, words):
+    with pytest.raises(InputError, match=f"{name}.*{words}"):
+        read(folder, name, FORMATS[name][0].replace(old, new))
+
+
+def test_a_file_holds_only_what_differs(folder):
+    config = read(folder, "car.toml", CAR)
+    assert (config.vehicle.length, config.vehicle.width) == (0.7, 0.31)
+    assert config.lidar_mount == pytest.approx((0.165, 0, 0))
+    assert all(load_config(name) != config for name in PRESETS)
+
+
+def test_queries_from_a_european_spreadsheet(folder):
+    saved = "My queries;;\n\n" + QUERIES.replace(",", ";").replace(".", ",") + ";;;;;\n"
+    assert read(folder, "queries.csv", saved) == [
+        Query(Pose(1.5, 2, 0), Goal(3, -4, 0.5)),
+        Query(Pose(1, 2, 0), Goal(3, 4)),
+    ]
+
+
+@given(st.integers(0, 1000), st.floats(-1e6, 1e6), st.floats(-math.pi, math.pi))
+def test_a_written_map_reads_back(tmp_path_factory, seed, x, yaw):
+    folder, random = tmp_path_factory.getbasetemp() / "written", np.random.default_rng(seed)
+    cells = random.choice(np.array([-1, 0, 100], np.int8), random.integers(1, 20, 2))
+    write_map(folder, Grid(cells, 0.05, Pose(x, 2.0, yaw)))
+    grid = read_map(folder / "map.yaml")
+    assert np.array_equal(grid.cells, cells)
+    assert grid.origin == pytest.approx((x, 2, yaw), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "bottom_row"),
+    [("", [100, -1, 0]), ("negate: 1", [0, 100, 100]), ("free_thresh: 0.25", [100, -1, 0])],
+)
+def test_greys_and_the_top_row(tmp_path, keys, bottom_row):
+    Image.fromarray(np.array([[0, 0, 0], [0, 205, 254]], np.uint8)).save(tmp_path / "map.png")
+    (tmp_path / "map.yaml").write_text(MAP.replace("map.pgm", "/elsewhere/map.png") + keys)
+    assert read_map(tmp_path / "map.yaml").cells[0].tolist() == bottom_row
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "map.yaml").write_text("old")
+    with contextlib.suppress(KeyboardInterrupt), replacing(path) as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_every_public_map_opens(data):
+    paths = [path for path in data.glob("maps/*/*.yaml") if "image" in path.read_text()]
+    assert len(paths) >= 15
+    assert all(read_map(path).free.any() for path in paths)

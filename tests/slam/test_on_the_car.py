@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from jitney.car import Car
+from jitney.messages import Mode
+from jitney_tools.sim.floors import floor
+from tests.support import ROOM, assert_arrived, driven, pose, scene
+
+
+@pytest.mark.parametrize("knows_map", [True, False])
+def test_a_bare_corridor_of_12_m(knows_map):
+    robot = driven([(11, 1, 0)], floor(12, 2), (0.6, 1, 0), knows_map=knows_map)
+    assert_arrived(robot)
+    assert max(robot.pose_errors) < 0.15
+
+
+def test_a_corridor_with_no_end_in_sight_is_driven_by_the_commands():
+    robot = driven([(32, 1, 0)], floor(52, 2), (20, 1, 0), knows_map=False)
+    assert robot.rig.body.pose.x - 20 == pytest.approx(12, rel=0.15)
+
+
+def test_its_own_map_is_neither_mirrored_nor_blurred():
+    robot = driven([(10, 3), (4, 2, 3.1)], knows_map=False)
+    grid = robot.car.map()
+    walls = (np.argwhere(grid.occupied)[:, ::-1] + 0.5) * grid.resolution + grid.origin[:2]
+    true = (np.argwhere(ROOM.occupied)[:, ::-1] + 0.5) * ROOM.resolution + ROOM.origin[:2]
+    off = np.linalg.norm(walls[:, None] - true, axis=2).min(axis=1)
+    assert len(walls) > 600
+    assert np.mean(off < 0.075) > 0.97
+
+
+def told_it_starts_at(x, y, yaw):
+    simulation = scene([(9, 3, 0)], start=(3, 3, 0))
+    robot = simulation.robots[0]
+    robot.car = Car(robot.plan.config, robot.car.runtime, robot.ports, pose(x, y, yaw), ROOM)
+    with simulation:
+        simulation.run()
+    return robot
+
+
+def test_a_start_pose_that_is_a_little_off_is_corrected():
+    assert_arrived(told_it_starts_at(3.3, 2.7, 0.2))
+
+
+def test_a_start_pose_that_is_far_off_keeps_it_standing():
+    robot = told_it_starts_at(7, 2, 1.0)
+    assert robot.statuses[-1][1].mode is Mode.MANUAL
+    assert "does not fit the map" in robot.statuses[-1][1].reason

@@ -1,0 +1,92 @@
+"""Small scenes, and ways to run the car and the command in them."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+
+from jitney.files.settings import load_config
+from jitney.geometry import Pose
+from jitney.messages import Goal
+from jitney.planning.costmap import Costmap
+from jitney.vehicle import Vehicle
+from jitney_tools.sim.floors import floor
+from jitney_tools.sim.rig import Parts
+from jitney_tools.sim.scenario import Fault, RobotPlan, Scenario
+from jitney_tools.sim.simulation import Simulation
+
+JITNEY = [sys.executable, "-m", "jitney_tools"]
+ROOM = floor(14, 6, [(3, 5, 4, 6), (8, 0, 8.5, 0.8), (11, 5.2, 12.5, 6)])
+CAR = Vehicle.from_config(load_config("f1tenth"))
+ROVER = {"vehicle": {"kind": "differential", "length": 0.42, "width": 0.33, "rear_overhang": 0.21}}
+
+
+def pose(x, y, yaw=0.0):
+    return Pose(float(x), float(y), float(yaw))
+
+
+def scene(
+    goals=(),
+    grid=ROOM,
+    start=(1, 3, 0),
+    settings=None,
+    actual=None,
+    faults=(),
+    knows_map=True,
+    seed=0,
+    walkers=(),
+    slowdown=1.0,
+    vehicle="f1tenth",
+    **parts,
+):
+    config = load_config(vehicle, settings or {})
+    hardware = load_config(vehicle, settings or {}, actual or {})
+    goals = tuple(Goal(*goal) for goal in goals)
+    robot = RobotPlan("car", config, hardware, pose(*start), goals, knows_map, Parts(**parts))
+    faults = tuple(Fault("car", *fault) for fault in faults)
+    return Simulation(Scenario(grid, (robot,), 90.0, walkers, faults, slowdown), seed)
+
+
+def driven(*arguments, **options):
+    """The robot, after its whole run."""
+    with scene(*arguments, **options) as simulation:
+        simulation.run()
+    return simulation.robots[0]
+
+
+def assert_arrived(robot):
+    assert not any(timing.crashes for timing in robot.car.runtime.timings.values())
+    assert not robot.touched
+    assert robot.has_arrived, robot.statuses
+
+
+def add_block(simulation, left, bottom, right, top, present=True):
+    """To the true world alone: the car's map does not have it."""
+    corners = simulation.world.grid.lattice.in_cells(
+        np.array([[left, bottom], [right, top]], float)
+    )
+    (first, low), (last, high) = corners.round().astype(int)
+    simulation.world.walls[low:high, first:last] = present
+
+
+def collected(topic):
+    messages = []
+    topic.listen(messages.append)
+    return messages
+
+
+def walls_of(grid, keep_out=None):
+    return Costmap(grid, keep_out).covering([grid.origin]).clearance()
+
+
+def jitney(*arguments, status=0, **options):
+    command = [*JITNEY, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def jitney_json(*arguments, **options):
+    return json.loads(jitney(*arguments, "--json", **options).stdout)
