@@ -80,6 +80,7 @@ def test_any_slip_is_read_or_explained(folder, name, at, removed, added):
         ("other.yaml", "map.pgm", "gone.pgm", "is missing"),
         ("other.yaml", "resolution: 0.05", "", "`resolution` is missing"),
         ("queries.csv", "-4", "four", "line 2: goal_y"),
+        ("queries.csv", "1.5", "#DIV/0!", "line 2: start_x"),
         ("scenario.yaml", "[5, 3]", "[3.5, 5.5]", "goal .* is in a wall"),
         ("scenario.yaml", "[1, 3, 0]", "[0, 3, 0]", "starts in a wall"),
         ("scenario.yaml", "robot: car", "robot: van", "name one of car"),

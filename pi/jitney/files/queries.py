@@ -12,6 +12,7 @@ from jitney.geometry import Pose
 from jitney.messages import Goal
 
 COLUMNS = ("start_x", "start_y", "start_yaw", "goal_x", "goal_y", "goal_yaw")
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's #DIV/0!
 
 
 class Query(NamedTuple):
@@ -26,7 +27,7 @@ def read_queries(path: Path) -> list[Query]:
     queries = []
     for number, line in enumerate(lines[header + 1 :], header + 2):
         cells = _cells(line, delimiter)
-        if not any(cells) or cells[0].startswith("#") or _names(cells) == names:
+        if not any(cells) or COMMENT.match(cells[0]) or _names(cells) == names:
             continue
         where = f"{path}, line {number}"
         if any(cells[len(names) :]):

@@ -13,11 +13,10 @@ from rich.text import Text
 from jitney.files.text import make_folder
 from jitney.geometry import Pose
 from jitney_tools.cli.console import prepare_kernels, say, show
-from jitney_tools.cli.sim import in_words
 from jitney_tools.pictures import drawing
 from jitney_tools.pictures.terminal import sketch
 from jitney_tools.sim.floors import demo_scenario
-from jitney_tools.sim.results import report, write_results
+from jitney_tools.sim.results import in_words, report, write_results
 from jitney_tools.sim.simulation import Simulation
 
 FRAME_S = 0.12
@@ -36,7 +35,7 @@ def run_demo(headless: bool, seconds: float, folder: Path, as_json: bool) -> int
                 _show_live(simulation, seconds)
     write_results(simulation, folder)
     outcome = report(simulation)
-    show(outcome, f"The {in_words(outcome, folder)}", as_json)
+    show(outcome, f"The {in_words(outcome)}. See {folder / 'run.png'}", as_json)
     cut_short = not simulation.is_over and not simulation.robots[0].touched
     return int(not (outcome["passed"] or cut_short))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jitney.files.text import make_folder
 from jitney_tools.cli.console import prepare_kernels, show
-from jitney_tools.sim.results import report, verdict, write_results
+from jitney_tools.sim.results import in_words, report, write_results
 from jitney_tools.sim.scenario import read_scenario
 from jitney_tools.sim.simulation import Simulation
 
@@ -22,7 +22,7 @@ def simulate(path: Path, folder: Path, seed: int, runs: int | None, as_json: boo
         write_results(simulation, place)
         reports.append(report(simulation))
         if not as_json:
-            print(f"Seed {each}: {in_words(reports[-1], place)}", flush=True)
+            print(f"Seed {each}: {in_words(reports[-1])}. See {place / 'run.png'}", flush=True)
     passed = sum(outcome["passed"] for outcome in reports)
     if runs:
         result = {"passed": passed == runs, "runs": reports}
@@ -30,8 +30,3 @@ def simulate(path: Path, folder: Path, seed: int, runs: int | None, as_json: boo
     elif as_json:
         show(reports[0], "", as_json)
     return int(passed < len(reports))
-
-
-def in_words(outcome: dict[str, Any], folder: Path) -> str:
-    robots = "; ".join(f"{name} {verdict(robot)}" for name, robot in outcome["robots"].items())
-    return f"{robots}, in {outcome['duration_s']:.1f} s. See {folder / 'run.png'}"

@@ -50,8 +50,8 @@ class Drawing:
         self._pen.line(self._pixels(points), colour, width, joint="curve")
 
     def vehicle(self, pose: Pose, outline: Outline, colour: Colour, label: str) -> None:
-        left, right, *_ = corners = outline.corners(pose)
-        self.line([*corners, left, pose[:2], right], colour, label)
+        corners, nose = outline.corners(pose), pose.then(Pose(outline.front))[:2]
+        self.line([corners[3], *corners, nose, corners[2]], colour, label)
 
     def goal(self, goal: Goal) -> None:
         self._key["goal"] = GOAL

@@ -51,8 +51,12 @@ def write_results(simulation: Simulation, folder: Path) -> None:
     _picture(simulation).save(folder / "run.png")
 
 
-def verdict(robot: dict[str, Any]) -> str:
-    """A robot's part of the report, in words."""
+def in_words(run: dict[str, Any]) -> str:
+    robots = "; ".join(f"{name} {_verdict(robot)}" for name, robot in run["robots"].items())
+    return f"{robots}, in {run['duration_s']:.1f} s"
+
+
+def _verdict(robot: dict[str, Any]) -> str:
     outcome = "arrived" if robot["arrived"] else f"did not arrive ({robot['status']})"
     touches = "".join(f", touched {what} at {at:.1f} s" for what, at in robot["touched"].items())
     return f"{outcome} after {robot['distance_m']:.1f} m{touches}"
@@ -95,8 +99,5 @@ def _picture(simulation: Simulation) -> drawing.Drawing:
         picture.vehicle(Pose(*robot.truth[-1][1:]), robot.rig.outline, drawing.TRACK, "driven")
         for goal in robot.plan.goals:
             picture.goal(goal)
-    outcomes = report(simulation)["robots"]
-    picture.title = f"{simulation.time:.1f} s. " + "; ".join(
-        f"{name} {verdict(outcome)}" for name, outcome in outcomes.items()
-    )
+    picture.title = in_words(report(simulation))
     return picture
