@@ -11,6 +11,7 @@ from jitney.geometry import Pose
 from jitney.messages import Goal
 from jitney.planning.costmap import Costmap
 from jitney.vehicle import Vehicle
+from jitney_tools.sim import lidar_packets
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.rig import Parts
 from jitney_tools.sim.scenario import Fault, RobotPlan, Scenario
@@ -68,6 +69,18 @@ def add_block(simulation, left, bottom, right, top, present=True):
     )
     (first, low), (last, high) = corners.round().astype(int)
     simulation.world.walls[low:high, first:last] = present
+
+
+def alter_samples(monkeypatch, change):
+    """`change` makes the lidar's millimetres from its own degrees and the true millimetres."""
+    measure = lidar_packets.measure
+
+    def altered(*arguments):
+        samples = measure(*arguments)
+        samples[:, 1] = change(*samples.T)
+        return samples
+
+    monkeypatch.setattr(lidar_packets, "measure", altered)
 
 
 def collected(topic):

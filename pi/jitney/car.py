@@ -50,7 +50,9 @@ class Car:
         self._localiser = localiser = Localiser(runtime, topics, vehicle, start, grid)
         self._lidar = lidar = Lidar(runtime, ports, config, topics.scan)
         self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, localiser.is_resting)
-        self._board = board = Board(runtime, ports, config, topics.pulses, topics.board)
+        self._board = board = Board(
+            runtime, ports, config, topics.pulses, topics.board, lambda: lidar.port
+        )
         self._safety = Safety(runtime, topics, config, lidar.health, board.health)
         costmap = Costmap(grid or localiser.own_map, keep_out)
         mission = Mission(runtime, topics, vehicle, costmap)

@@ -1,5 +1,6 @@
 """`jitney run` as a real process, in real time, against the emulators on ptys."""
 
+import fcntl
 import json
 import math
 import os
@@ -99,26 +100,48 @@ def test_a_signal_stops_the_car_and_the_lidar(bench, start, number):
     assert bench.rig.body.pose.x < 4
 
 
-def test_a_key_stops_it_and_only_a_arms_it_again(bench, start):
+@pytest.fixture
+def start_on_a_terminal(start):
     keyboard, terminal = os.openpty()
     name = os.ttyname(terminal)
-    process = start(
-        *ON_THE_MAP,
-        "--goal=6,3",
-        stdin=terminal,
-        start_new_session=True,
-        preexec_fn=lambda: os.close(os.open(name, os.O_RDWR)),  # makes it the controlling one
-    )
+
+    def take_control():
+        os.close(os.open(name, os.O_RDWR))
+
+    options = {"stdin": terminal, "start_new_session": True, "preexec_fn": take_control}
+    yield lambda *arguments: (start(*arguments, **options), keyboard)
+    os.close(keyboard)
+    os.close(terminal)
+
+
+@pytest.mark.parametrize("key", [b" ", b"\x13"])
+def test_a_key_stops_it_and_only_a_arms_it_again(bench, start_on_a_terminal, key):
+    process, keyboard = start_on_a_terminal(*ON_THE_MAP, "--goal=4,3")
     wait_until(lambda: bench.rig.body.speed > 0.5)
-    os.write(keyboard, b" ")
+    os.write(keyboard, key)
     wait_until(lambda: abs(bench.rig.body.speed) < 0.001)
-    os.write(keyboard, b"\x1b[A")
-    time.sleep(1)
+    for part_of_an_arrow in (b"\x1b[", b"A"):
+        os.write(keyboard, part_of_an_arrow)
+        time.sleep(0.5)
     assert abs(bench.rig.body.speed) < 0.001
     os.write(keyboard, b"a")
     assert json.loads(process.communicate(timeout=90)[0])["arrived"]
-    os.close(keyboard)
-    os.close(terminal)
+
+
+def test_q_pressed_while_it_starts_is_not_lost(bench, start_on_a_terminal):
+    process, keyboard = start_on_a_terminal(*ON_THE_MAP, "--goal=4,3")
+    os.write(keyboard, b" q")
+    assert "keyboard" in json.loads(process.communicate(timeout=90)[0])["status"]
+    assert bench.rig.body.pose == pose(1, 3)
+
+
+def test_a_full_pipe_for_its_messages_does_not_hold_it_up(bench, start):
+    unread, stderr = os.pipe()
+    os.write(stderr, bytes(fcntl.fcntl(stderr, fcntl.F_GETPIPE_SZ)))
+    process = start(*ON_THE_MAP, "--goal=2,3", stderr=stderr)
+    assert json.loads(process.communicate(timeout=90)[0])["arrived"]
+    os.close(unread)
+    os.close(stderr)
 
 
 def test_a_goal_in_a_wall_is_refused_before_anything_moves(bench):

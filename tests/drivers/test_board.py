@@ -72,3 +72,11 @@ def test_after_a_reset_or_a_pulled_cable_only_a_person_arms_it_again():
             robot.car.order(Arm())
             simulation.advance(20, lambda simulation=simulation: simulation.is_over)
         assert_arrived(robot)
+
+
+def test_the_lidars_adapter_is_not_taken_for_a_missing_board():
+    simulation = scene()
+    simulation.robots[0].ports.board.plugged = False
+    with simulation:
+        simulation.advance(5)
+        assert "no motor board is plugged in" in simulation.robots[0].car.waiting_for()

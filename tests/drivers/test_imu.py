@@ -1,6 +1,11 @@
+import threading
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
+from jitney.drivers.hardware import HardwarePorts
+from jitney.drivers.imu.chips import find_chip
 from jitney_tools.sim.imu import BNO055, ImuModel
 from tests.support import assert_arrived, driven, scene
 
@@ -46,3 +51,13 @@ def test_the_car_drives_without_one(model, words):
     robot = driven(TURN_ABOUT, imu=model, knows_map=False)
     assert_arrived(robot)
     assert words in robot.car.health()["imu"].text
+
+
+def test_a_stuck_bus_does_not_hold_up_its_caller(monkeypatch):
+    freed = threading.Event()
+    monkeypatch.setattr("smbus2.SMBus", lambda _: Mock(read_i2c_block_data=lambda *_: freed.wait()))
+    try:
+        with pytest.raises(TimeoutError):
+            find_chip(HardwarePorts(), 1)
+    finally:
+        freed.set()

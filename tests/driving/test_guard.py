@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from jitney.control.follower import Follower
-from jitney.messages import Mode, Rates
+from jitney.messages import Mode, Rates, Stop
 from jitney_tools.sim.floors import floor
-from tests.support import ROVER, add_block, scene
+from tests.support import ROVER, add_block, alter_samples, scene
 
 ROOM = floor(14, 8, [(3, 7, 4, 8)])
 
@@ -54,14 +55,28 @@ def test_a_robot_does_not_spin_into_a_wall(reckless):
     assert_held(robot, "alongside")
 
 
-def test_it_brakes_for_what_appears_inside_the_coasting_distance(reckless):
+@pytest.mark.parametrize("told_to_stop", [False, True])
+def test_it_brakes_for_what_appears_inside_the_coasting_distance(reckless, told_to_stop):
     with scene([(2, 2)], ROOM, (1, 4, 0)) as simulation:
         robot = reckless(simulation, 2.0, 0.0)
         assert simulation.advance(5, lambda: robot.rig.body.speed > 1.9)
         x = robot.rig.body.pose.x + 0.455 + 1.4
         add_block(simulation, x, 3.5, x + 0.2, 4.5)
+        simulation.advance(0.15)
+        if told_to_stop:
+            robot.car.order(Stop())
         simulation.advance(5)
-    assert_held(robot, "ahead")
+    assert_held(robot, "told" if told_to_stop else "ahead", nearer_than=0.49)
+
+
+def test_it_does_not_go_where_the_lidar_is_suddenly_covered(reckless, monkeypatch):
+    with scene([(2, 2)], ROOM, (5, 4, 0)) as simulation:
+        robot = reckless(simulation, 2.0, 0.0)
+        simulation.advance(1)
+        alter_samples(monkeypatch, lambda degrees, mm: mm * (np.cos(np.radians(degrees)) < 0))
+        simulation.advance(4)
+    assert robot.rig.body.pose.x < 7.5
+    assert "blank on that side" in robot.statuses[-1][1].reason
 
 
 def test_what_is_too_close_to_be_seen_is_remembered(reckless):

@@ -1,9 +1,10 @@
+import numpy as np
 import pytest
 
 from jitney.messages import Go, Goal, Outcome
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.scenario import WalkerPlan
-from tests.support import ROVER, add_block, assert_arrived, driven, scene
+from tests.support import ROVER, add_block, alter_samples, assert_arrived, driven, scene
 
 TWO_DOORS = floor(12, 8, [(6, 0, 6.1, 1.5), (6, 2.5, 6.1, 6), (6, 7, 6.1, 8)])
 ONE_DOOR = floor(12, 4, [(6, 0, 6.1, 1.5), (6, 2.5, 6.1, 4)])
@@ -84,3 +85,15 @@ def test_checkpoints_that_cross_their_own_track():
 def test_it_does_not_drive_into_someone_who_ambles_across(seed):
     walkers = (WalkerPlan(((7, 0.5), (7, 5.5)), 0.4),)
     assert_arrived(driven([(12, 3, 0)], walkers=walkers, seed=seed))
+
+
+def test_it_gets_round_something_that_stands_at_its_bumper():
+    with scene([(8, 3, 0)], start=(3.01, 3, 0)) as simulation:
+        add_block(simulation, 3.5, 2.7, 3.7, 3.3)
+        simulation.run()
+    assert_arrived(simulation.robots[0])
+
+
+def test_a_mast_on_the_car_is_no_obstacle(monkeypatch):
+    alter_samples(monkeypatch, lambda degrees, mm: np.where(degrees % 360 < 4, 200, mm))
+    assert_arrived(driven([(8, 3, 0)]))

@@ -92,3 +92,28 @@ def test_a_hung_car_is_stopped_by_the_board():
 
 def test_a_slow_computer_still_arrives():
     assert_arrived(driven([(6, 5), (10, 2, 3.1)], knows_map=False, slowdown=15.0))
+
+
+@pytest.mark.parametrize("table", ["throttle", "steering"])
+def test_an_output_the_wrong_way_round_is_named_before_it_does_harm(table):
+    settings = {"vehicle": {"max_speed": 0.5}}
+    robot = driven(
+        [(9, 5)], start=(6, 3, 0.1), settings=settings, actual={table: {"inverted": True}}
+    )
+    assert robot.statuses[-1][1].mode is Mode.FAULT
+    assert f"[{table}] inverted" in robot.statuses[-1][1].reason
+    assert robot.rig.body.pose.distance_to(robot.plan.start) < 1.5
+
+
+def test_pushing_at_an_obstruction_is_forgotten_by_the_next_arming():
+    with scene(FAR, settings={"vehicle": {"max_speed": 0.5}}) as simulation:
+        robot = simulation.robots[0]
+        robot.rig.body._change_speed = lambda *_: None
+        simulation.begin()
+        simulation.advance(2.5)
+        robot.car.order(Stop())
+        simulation.advance(1)
+        del robot.rig.body._change_speed
+        robot.car.order(Arm())
+        assert not simulation.advance(4, lambda: robot.rig.body.speed > 0.65)
+        assert robot.rig.body.speed > 0.4

@@ -11,6 +11,7 @@ from jitney.vehicle import DELAY_S, Vehicle
 FULL_THROTTLE_US = 500
 SPEED_P, SPEED_I = 0.3, 1.5
 TRIM_FLOOR = 0.3  # the trim is a share of the speed plus this, to cure both gain and dead band
+LEAST_TRIM, MOST_TRIM = -1.2, 0.5  # little upwards, lest it push hard at what it cannot see
 TURN_LEARNING = 0.8
 COUNTER_SPEED = 0.3  # braking on an instant ESC is driving the other way: gently, in case of error
 
@@ -30,6 +31,7 @@ class Actuator:
     def rest(self, now: float) -> None:
         """While the car is not armed, and others may do what they like with the ESC."""
         self.response.take(Command(now))
+        self._speed_trims = {1.0: 0.0, -1.0: 0.0}  # it may have wound up against an obstruction
         self._double_tap = self._new_double_tap()
 
     def drive(self, command: Command, state: State) -> tuple[Pulses, Command]:
@@ -62,7 +64,7 @@ class Actuator:
         coasting = sense * (due - wanted) > 0.13  # the throttle has no say then
         if not coasting and sense * due > 0:
             trim += SPEED_I * dt * sense * error / (abs(due) + TRIM_FLOOR)
-            self._speed_trims[sense] = trim = min(max(trim, -1.2), 0.8)
+            self._speed_trims[sense] = trim = min(max(trim, LEAST_TRIM), MOST_TRIM)
         return wanted + sense * trim * (abs(wanted) + TRIM_FLOOR) + SPEED_P * error
 
     def _learn_turning(self, due: Rates, state: State, dt: float) -> None:

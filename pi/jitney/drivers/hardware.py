@@ -3,7 +3,10 @@
 import errno
 import os
 import termios
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from typing import Any, TypeVar
 
 import serial
 import smbus2
@@ -12,6 +15,8 @@ from serial.tools import list_ports
 from jitney.drivers.rplidar.library import LibraryReader
 from jitney.runtime.ports import Measure, SerialDevice
 
+T = TypeVar("T")
+I2C_WAIT_S = 0.02
 NO_MODEM_LINES = (errno.ENOTTY, errno.EINVAL)  # a pty, or a UART that has no DTR
 MOST_AT_ONCE = 4000  # about what Linux hands over in one read; more may be waiting
 
@@ -21,6 +26,8 @@ class HardwarePorts:
         self._serials: dict[str, serial.Serial] = {}
         self._readers: dict[str, LibraryReader] = {}
         self._buses: dict[int, smbus2.SMBus] = {}
+        self._i2c_thread = ThreadPoolExecutor(1, "i2c")
+        self._last_transfer: Future[Any] | None = None
 
     def serial_devices(self) -> list[SerialDevice]:
         return [
@@ -72,10 +79,17 @@ class HardwarePorts:
         return self._readers[device].take()
 
     def read_registers(self, bus: int, address: int, first: int, count: int) -> bytes:
-        return bytes(self._bus(bus).read_i2c_block_data(address, first, count))
+        return bytes(self._transfer(self._bus(bus).read_i2c_block_data, address, first, count))
 
     def write_register(self, bus: int, address: int, register: int, value: int) -> None:
-        self._bus(bus).write_byte_data(address, register, value)
+        self._transfer(self._bus(bus).write_byte_data, address, register, value)
+
+    def _transfer(self, call: Callable[..., T], *arguments: int) -> T:
+        """On a thread, since the kernel takes a second to give up on a stuck bus."""
+        if self._last_transfer and not self._last_transfer.done():
+            raise TimeoutError(errno.ETIMEDOUT, "the bus is stuck")
+        self._last_transfer = transfer = self._i2c_thread.submit(call, *arguments)
+        return transfer.result(I2C_WAIT_S)
 
     def _serial(self, device: str) -> serial.Serial:
         if device not in self._serials:

@@ -15,7 +15,6 @@ STALE_SCAN_S = 0.3
 STALE_S = 0.15
 MARGIN = 0.02  # from the outline to a return
 STOP_SHORT = 0.03
-OWN_BODY = 0.02  # a return this deep inside the outline is a part of the car
 CRAWL = 0.2
 BRAKE_ABOVE = 0.4  # below it coasting is quick, and braking might turn into reversing
 BRAKE_EXCESS = 0.25
@@ -61,6 +60,8 @@ class Guard:
             excess = abs(state.speed) * (1 - self._share_allowed(points, rolling, expected))
             if excess > BRAKE_EXCESS or (excess > 0 and wanted.speed * state.speed <= 0):
                 return self._halt(now, state, turn, "")
+        if wanted.speed and self._surroundings.has_lost_sight(wanted.speed):
+            return self._halt(now, state, turn, "the lidar has gone blank on that side: uncover it")
         share = self._share_allowed(points, wanted, expected)
         if share < 1 and share * self._pace(wanted) < 1.5 * STANDING_SPEED:
             where = "ahead" if wanted.speed > 0 else "behind" if wanted.speed < 0 else "alongside"
@@ -109,7 +110,7 @@ def _room(points: Table, outline: Outline, first: _Arc, second: _Arc) -> float:
     near, count = np.empty((len(points), 3)), 0
     for i in range(len(points)):
         x, y = points[i, 0], points[i, 1]
-        if x * x + y * y < horizon**2 and outline_gap(outline, x, y) > -OWN_BODY:
+        if x * x + y * y < horizon**2:
             near[count, 0], near[count, 1] = x, y
             near[count, 2] = min(MARGIN, outline_gap(outline, x, y) - 0.004)
             count += 1

@@ -22,6 +22,7 @@ from jitney.vehicle import Vehicle
 STALE_GYRO_S = 0.1
 LONGEST_PREDICTION_S = 1.0
 MAP_AT_REST_S = 1.0
+DOUBT_OF_CHANGE = 5.0
 
 
 class Localiser:
@@ -37,6 +38,7 @@ class Localiser:
         self._reckoned, self._trail = Pose(), Trail(256)
         self._trail.append(runtime.now, self._reckoned)
         self._rates = (0.0, 0.0)
+        self._matched_speed = 0.0
         self._sources = Sources(NOTHING, NOTHING)
         self._smooth = Pose()
         self._matched_to = self._mapped_at = -math.inf
@@ -89,7 +91,11 @@ class Localiser:
         return rows[max(np.searchsorted(rows[:, 0], self._odometry.filter.time - 0.3) - 1, 0) :]
 
     def _match(self, scan: Scan) -> None:
-        fix = self._odometry.track(scan, self._recent(), self._sources)
+        # A change of speed is when a wrong calibration, or a blocked wheel, would show.
+        travel, turning = self._sources
+        change, self._matched_speed = abs(self._rates[0] - self._matched_speed), self._rates[0]
+        travel = travel._replace(wander=travel.wander + DOUBT_OF_CHANGE * change)
+        fix = self._odometry.track(scan, self._recent(), Sources(travel, turning))
         if self._tracker:
             self._tracker.correct(fix)
         cloud = replace(fix.cloud, pose=self._on_map(fix.cloud.pose))

@@ -31,6 +31,7 @@ class Mission:
         self._recovery = Recovery()
         self._goals: tuple[Goal, ...] = ()
         self._misses = 0
+        self._stepped_at = runtime.now
         runtime.orders.listen(self._obey)
 
     async def run(self) -> None:
@@ -44,6 +45,7 @@ class Mission:
                 self._recovery.excuse()
             elif state and self._goals:
                 self._step(state)
+            self._stepped_at = self._runtime.now
 
     def _obey(self, order: Order) -> None:
         if not isinstance(order, Go):
@@ -71,9 +73,9 @@ class Mission:
             self._router.replace(None)
             if self._misses > GOAL_TRIES:
                 remedy = self._recovery.escalate(state.pose)
-        if self._router.is_planning and not self._router.failure:
-            self._recovery.excuse()
-        elif remedy:
+        if self._router.is_planning:
+            self._recovery.allow(self._runtime.now - self._stepped_at)
+        if remedy:
             self._recover(remedy, state)
         if self._goals:
             self._router.keep(state, self._goals)

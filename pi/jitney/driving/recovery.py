@@ -32,6 +32,11 @@ class Recovery:
         """The car has good reason to stand, so the wait begins anew."""
         self._still = None
 
+    def allow(self, seconds: float) -> None:
+        """Time spent planning does not count."""
+        if self._still:
+            self._still = self._still[0] + seconds, self._still[1]
+
     def remedy(self, now: float, pose: Pose) -> Remedy | None:
         """The next one, each time that the car has stood for a while."""
         if self._still is None or _moved(self._still[1], pose):

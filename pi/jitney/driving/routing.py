@@ -8,7 +8,7 @@ from jitney.control.course import SLOWING_SHARE, sight_distance
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.messages import Following, Goal, Route, State
-from jitney.planning.costmap import Costmap, Snapshot, clear_under
+from jitney.planning.costmap import Costmap, clear_under
 from jitney.planning.planner import MAP_CELL_S, Plan, Request, plan
 from jitney.runtime.jobs import Job
 from jitney.runtime.supervisor import Supervisor
@@ -125,9 +125,8 @@ class Router:
         # Two goals at a time are enough to pass the first without stopping.
         *checkpoints, goal = goals[:2]
         request = Request(self._vehicle, start, goal, tuple(checkpoints), len(goals) <= 2, moving)
-        snapshot = self._costmap.covering([start, *(goal.pose for goal in goals[:2])])
         budget_s = STANDING_BUDGET_S if joint is None else MOVING_BUDGET_S
-        job = self._runtime.start_job(_planning_work(snapshot, request), budget_s)
+        job = self._runtime.start_job(_planning_work(self._costmap.frozen(), request), budget_s)
         self._planning, self._outdated = _Planning(job, joint), False
         if joint is None:
             self._topics.route.publish(None)
@@ -167,7 +166,9 @@ class Router:
         self._planning = None
 
 
-def _planning_work(snapshot: Snapshot, request: Request) -> Work[Plan]:
+def _planning_work(costmap: Costmap, request: Request) -> Work[Plan]:
+    goals = *request.checkpoints, request.goal
+    snapshot = costmap.covering([request.start, *(goal.pose for goal in goals)])
     clear_under(snapshot, request.vehicle.outline, request.start)
     walls = snapshot.clearance()
     yield 5 * MAP_CELL_S * snapshot.blocked.size

@@ -1,15 +1,20 @@
 """The task between the controller and the board: the modes, the guard, and then the pulses."""
 
+import math
+
 from jitney.config import Config
 from jitney.control.actuator import Actuator
 from jitney.driving.guard import Guard, sensor_trouble
 from jitney.driving.modes import Modes
+from jitney.driving.obedience import Obedience
 from jitney.driving.surroundings import Surroundings
 from jitney.driving.topics import Topics
-from jitney.messages import Arm, Command, Health, Order, Status, Stop
+from jitney.messages import Arm, Command, Health, Order, State, Status, Stop
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.topics import Topic
 from jitney.vehicle import Vehicle
+
+LONGEST_BRAKING_S = 2.0
 
 
 class Safety:
@@ -25,7 +30,9 @@ class Safety:
         self._modes = Modes()
         self._surroundings = Surroundings(config)
         self._guard = Guard(Vehicle.from_config(config), self._surroundings)
+        self._obedience = Obedience(Vehicle.from_config(config))
         self._actuator = Actuator(config)
+        self._armed_at = -math.inf
         runtime.orders.listen(self._obey)
         runtime.crashes.listen(self._fail)
 
@@ -44,17 +51,37 @@ class Safety:
             await self._runtime.tick(or_on=topics.command)
             now, state, trouble = self._runtime.now, topics.state.latest, self._sense()
             self._modes.watch(now, topics.board.latest, self._board.latest, trouble)
-            if state and self._publish_status().armed:
-                wish, expected = topics.command.latest, self._actuator.expected(now)
-                command, reason = self._guard.check(now, wish, state, expected, trouble)
+            command = self._command(now, state, trouble) if state else None
+            if state and command:
                 pulses, effort = self._actuator.drive(command, state)
-                topics.guard_reason.update(reason)
                 topics.effort.publish(effort)
                 topics.pulses.publish(pulses)
             else:
                 self._actuator.rest(now)
                 topics.effort.publish(Command(now))
+                topics.pulses.update(None)
             topics.expected.publish(self._actuator.expected(now))
+
+    def _command(self, now: float, state: State, trouble: str) -> Command | None:
+        """None lets go of the board."""
+        topics, expected = self._topics, self._actuator.expected(now)
+        complaint = self._obedience.complaint(state, self._actuator.response.at(state.time))
+        if complaint and topics.pulses.latest:
+            self._modes.fail(complaint)
+            self._armed_at = -math.inf  # braking would go the wrong way too
+        if self._publish_status().armed:
+            self._armed_at = now
+            command, reason = self._guard.check(
+                now, topics.command.latest, state, expected, trouble
+            )
+            topics.guard_reason.update(reason)
+            return command
+        # The board alone would let an instant ESC coast, so brake before letting go.
+        command = self._guard.check(now, None, state, expected, trouble).command
+        report = topics.board.latest
+        in_charge = topics.pulses.latest and report and report.armed
+        braking = in_charge and command.braking and now - self._armed_at < LONGEST_BRAKING_S
+        return command if braking else None
 
     def _sense(self) -> str:
         state, scan = self._topics.state.latest, self._topics.scan.latest
@@ -81,6 +108,4 @@ class Safety:
         topics = self._topics
         status = self._modes.status(topics.progress.latest, topics.guard_reason.latest)
         topics.status.update(status)
-        if not status.armed:
-            topics.pulses.update(None)
         return status

@@ -16,8 +16,28 @@ REMEMBER_RANGE = 1.5  # beyond the outline
 REMEMBER_S = 2.0
 REMEMBER_BLIND_S = 60.0  # where the lidar could not see it if it were there
 TOO_CLOSE = 0.2
+WEDGE = math.radians(30)
+WALL_FROM = 0.8  # a person nearer than this could fill the wedge, and then step away
+SUDDEN_S = 0.2
 FEWEST_RETURNS = 10
 BLANK_SHARE = 0.15  # of the usual number of returns
+
+
+class Outlook:
+    """The wedge ahead of the car or behind it. Walls leave it bit by bit as the car moves, so if
+    they all go at once, something covers the lidar there."""
+
+    def __init__(self, middle: float) -> None:
+        self.lost = False
+        self._middle = middle
+        self._walled_at = -math.inf
+
+    def update(self, scan: Scan) -> None:
+        ranges = scan.ranges[np.cos(scan.angles - self._middle) > math.cos(WEDGE)]
+        if np.count_nonzero(ranges > WALL_FROM) > 0.7 * len(ranges):
+            self._walled_at = scan.time
+        empty = np.count_nonzero(ranges) < 0.03 * len(ranges)
+        self.lost = bool(empty) and (self.lost or scan.time - self._walled_at < SUDDEN_S)
 
 
 class Surroundings:
@@ -31,6 +51,7 @@ class Surroundings:
         self._points = np.empty((0, 2))  # in the odometry frame
         self._memory = np.empty((0, 3))  # x, y, and when it was seen
         self._usual_returns = 0.0
+        self._ahead, self._behind = Outlook(0.0), Outlook(math.pi)
         middles = (np.arange(SECTORS) + 0.5) * 360 / SECTORS - 180
         self._blocked = np.zeros(SECTORS)
         for first, last in config.lidar.blocked_deg:
@@ -45,12 +66,17 @@ class Surroundings:
         self.blank = len(seen) < max(FEWEST_RETURNS, BLANK_SHARE * self._usual_returns)
         if not self.blank:
             self._usual_returns += 0.05 * (len(seen) - self._usual_returns)
+        self._ahead.update(scan)
+        self._behind.update(scan)
         lidar = pose_at(self._trail.rows, scan.time).then(Pose(*scan.origin))
         self._memory = _remembered(self._memory, seen, lidar, scan.time, self._reach, self._blocked)
         self._points = np.vstack([seen, self._memory[self._memory[:, 2] < scan.time, :2]])
 
     def points_around(self, odometry: Pose) -> Table:
         return placed(odometry.inverse(), self._points)
+
+    def has_lost_sight(self, direction: float) -> bool:
+        return (self._ahead if direction > 0 else self._behind).lost
 
     def is_blind_towards(self, direction: float) -> bool:
         """Whether a blocked sector lies within 30° of straight ahead, or of straight behind."""

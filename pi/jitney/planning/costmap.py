@@ -3,6 +3,7 @@
 Inflation is not stored: planners and controllers weigh the distance in a `Clearance`.
 """
 
+import copy
 import math
 from typing import NamedTuple, Protocol
 
@@ -33,8 +34,6 @@ class GrowingMap(Protocol):
 
 
 class Snapshot(NamedTuple):
-    """Plain data, for a job."""
-
     blocked: Mask
     resolution: float
     origin: Pose
@@ -66,6 +65,13 @@ class Costmap:
         """Live obstacles near a place, or all of them."""
         box = self._lattice.box_around([around], radius) if around else self._live.box
         self._live.array[box.within(self._live.box)] = 0
+
+    def frozen(self) -> "Costmap":
+        """A copy for a job, quickly made. What never changes is shared."""
+        other = copy.copy(self)
+        other._live = copy.deepcopy(self._live)
+        other._base = self._base if isinstance(self._base, Grid) else copy.deepcopy(self._base)
+        return other
 
     def near(self, pose: Pose, radius: float) -> Snapshot:
         return self._snapshot(self._lattice.box_around([pose], radius))
@@ -99,13 +105,16 @@ class Costmap:
 
 def clear_under(snapshot: Snapshot, outline: Outline, pose: Pose) -> None:
     """Where the car stands there is no obstacle, whatever the map says."""
-    step = snapshot.resolution / 2
-    along = np.arange(-outline.rear - step, outline.front + 2 * step, step)
-    across = np.arange(-outline.half_width - step, outline.half_width + 2 * step, step)
-    points = placed(pose, np.stack(np.meshgrid(along, across), axis=-1).reshape(-1, 2))
-    cells = Lattice(snapshot.origin, snapshot.resolution).in_cells(points).astype(int)
-    columns, rows = np.clip(cells, 0, np.array(snapshot.blocked.shape[::-1]) - 1).T
-    snapshot.blocked[rows, columns] = False
+    lattice = Lattice(snapshot.origin, snapshot.resolution)
+    whole = Box(0, 0, *snapshot.blocked.shape[::-1])
+    box = lattice.box_around([pose], outline.reach).overlap(whole)
+    rows, columns = np.nonzero(snapshot.blocked[box.within(whole)])
+    centres = (np.column_stack([columns, rows]) + 0.5) * snapshot.resolution
+    ahead, left = placed(pose.step_to(lattice.corner(box)), centres).T
+    beyond = np.max(
+        [ahead - outline.front, -outline.rear - ahead, abs(left) - outline.half_width], 0
+    )
+    snapshot.blocked[box.within(whole)][rows, columns] = beyond > 0.003
 
 
 @kernel

@@ -39,7 +39,7 @@ def prepare_kernels() -> None:
     with progress_bar("Compiling (slow only the first time)") as advance:
         for share in compile_kernels():
             advance(share)
-            if not told and time.monotonic() - began > 5:
+            if not told and time.monotonic() - began > 15:
                 say("Compiling, which is slow only the first time...")
                 told = True
 

@@ -1,21 +1,16 @@
 """One drive of a real car, with a terminal and signals as its controls."""
 
 import asyncio
-import os
 import signal
-import sys
-import termios
-import tty
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 
 from jitney.car import Car
 from jitney.messages import Arm, Go, Goal, Outcome, Stop
 from jitney_tools.cli.console import say
+from jitney_tools.cli.terminal import keys, stderr_on_a_thread
 
 LOOK_S = 0.05
 LONGEST_START_S = 40.0
-LAST_WORDS_S = 0.3  # for the stop to reach the board
+ENDING_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP
 
 
 class Drive:
@@ -31,19 +26,24 @@ class Drive:
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in ENDING_SIGNALS:
             loop.add_signal_handler(number, self._end, f"ended by {number.name}")
-        self._car.start()
-        try:
-            with _keys(loop, self._press) as attended:
+        with stderr_on_a_thread(), keys(loop, self._press) as attended:
+            if attended:
+                say("Space stops the car, a arms it, q ends.")
+            self._car.start()
+            try:
                 self._car.order(Go(self._goals))
                 patience_ends = loop.time() + LONGEST_START_S
-                while not self.ending:
+                while not self.ending or self._is_braking(loop.time()):
                     await asyncio.sleep(LOOK_S)
                     self._look(attended, loop.time() > patience_ends)
-            await asyncio.sleep(LAST_WORDS_S)
-        finally:
-            self._car.stop()
+            finally:
+                self._car.stop()
+
+    def _is_braking(self, now: float) -> bool:
+        pulses = self._car.topics.pulses.latest
+        return pulses is not None and now - pulses.time < 0.2
 
     def _look(self, attended: bool, out_of_patience: bool) -> None:
         car = self._car
@@ -77,41 +77,16 @@ class Drive:
         for name, text in news.items():
             if self._said.get(name) != text:
                 self._said[name] = text
-                with suppress(OSError):  # the terminal has gone
-                    say(f"{name}: {text}")
+                say(f"{name}: {text}")
 
     def _press(self, key: str) -> None:
-        """Any key but A stops the car, as someone in a hurry hits any key."""
+        """Any key but a stops the car, as someone in a hurry hits any key."""
         self._arm_when_ready = False
-        if key in ("q", ""):
+        if key.lower() in ("q", ""):
             self._end("ended from the keyboard")
-        else:
+        elif not self.ending:  # never a capital A, in which an arrow key's code ends
             self._car.order(Arm() if key == "a" else Stop())
 
     def _end(self, why: str) -> None:
         self.ending = self.ending or why
         self._car.order(Stop())
-
-
-@contextmanager
-def _keys(loop: asyncio.AbstractEventLoop, press: Callable[[str], None]) -> Iterator[bool]:
-    """Gives whether there is a keyboard."""
-    try:
-        terminal = sys.stdin.fileno()
-        settings = termios.tcgetattr(terminal)
-        in_foreground = os.tcgetpgrp(terminal) == os.getpgrp()
-    except (termios.error, OSError, AttributeError):
-        in_foreground = False
-    if not in_foreground:
-        yield False
-        return
-    tty.setcbreak(terminal)
-    # Whole reads, so that the A of an arrow key's code is not taken for the letter.
-    loop.add_reader(terminal, lambda: press(os.read(terminal, 32).decode("latin-1").lower()))
-    say("Space stops the car, A arms it, Q ends.")
-    try:
-        yield True
-    finally:
-        loop.remove_reader(terminal)
-        with suppress(termios.error):
-            termios.tcsetattr(terminal, termios.TCSANOW, settings)

@@ -69,7 +69,7 @@ def run(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run the car on its hardware. Space stops it, A arms it, Q or Ctrl-C ends."""
+    """Run the car on its hardware. Space stops it, a arms it, q or Ctrl-C ends."""
     from jitney_tools.cli.run import run_car
 
     raise typer.Exit(run_car(config, map_file, start, goal or [], keep_out, output, as_json))

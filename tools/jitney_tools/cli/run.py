@@ -70,13 +70,17 @@ def run_car(
 
 
 def _check_ports(ports: Ports, config: Config, source: str) -> None:
+    spare = set()
     for name, port, usb_ids in (
         ("lidar", config.lidar.port, LIDAR_IDS),
         ("board", config.board.port, BOARD_IDS),
     ):
         found = candidates(ports, port, usb_ids)
-        if not found:
-            raise InputError(f"No {name} is on USB. Plug it in, or set [{name}] port in {source}.")
+        spare |= set(found)
+        if not found or (name == "board" and len(spare) < 2):
+            raise InputError(
+                f"No port is left for the {name}. Plug it in, or set [{name}] port in {source}."
+            )
         if not Path(found[0]).is_char_device():
             raise InputError(
                 f"{source}: there is no serial port {port}. Plug the {name} in, "

@@ -1,7 +1,6 @@
 """`jitney sim`."""
 
 from pathlib import Path
-from typing import Any
 
 from jitney.files.text import make_folder
 from jitney_tools.cli.console import prepare_kernels, show

@@ -20,6 +20,7 @@ from jitney_tools.sim.world import World
 BANNER = b"RP LIDAR System.\r\nFirmware Ver 1.29 - rtm, HW Ver 7\r\nModel: 18\r\n"
 BANNER_AFTER_S = 0.7
 BYTES_AFTER_STOP = 200
+DEAF_AFTER_STOP_S = 0.002
 WANDER, WANDER_PERIOD_S = 0.1, 7.0
 
 
@@ -62,7 +63,7 @@ class LidarEmulator:
         self._spinning_from = 0.0 if model.model < 0x20 else math.inf
         self._banner_at = math.inf
         self._mode: tuple[str, int, int] | None = None
-        self._next_sample = 0.0
+        self._next_sample = self._deaf_until = 0.0
         self._carried: float | None = None
 
     @property
@@ -87,7 +88,7 @@ class LidarEmulator:
             if len(request) < size:
                 return
             self._heard = request[size:]
-            if size == 2 or reduce(xor, request[:size]) == 0:
+            if now >= self._deaf_until and (size == 2 or reduce(xor, request[:size]) == 0):
                 self._obey(now, request[1], request[3 : size - 1])
         self._heard = b""
 
@@ -132,7 +133,7 @@ class LidarEmulator:
             return
         if self._mode and command == 0x25:
             self.wire.send(now, self._random.bytes(BYTES_AFTER_STOP))
-        self._mode = None
+        self._mode, self._deaf_until = None, now + DEAF_AFTER_STOP_S * (command == 0x25)
         if command == 0x40:
             self._banner_at, self.failed = now + BANNER_AFTER_S, False
         elif command == 0x50:

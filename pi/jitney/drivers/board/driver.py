@@ -1,5 +1,6 @@
 """The motor board's task: find it, configure it, then send pulses and hear its telemetry."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from jitney.config import Config
@@ -28,10 +29,11 @@ class Board:
         config: Config,
         pulses: Topic[Pulses | None],
         reports: Topic[BoardReport | None],
+        lidar_port: Callable[[], str],
     ) -> None:
         self.health = Topic(Health(False, "looking for the motor board"))
         self._runtime, self._ports, self._config = runtime, ports, config
-        self._pulses, self._reports = pulses, reports
+        self._pulses, self._reports, self._lidar_port = pulses, reports, lidar_port
         self._device = ""
         self._reader = LineReader()
         self._sequence = self._stops = 0
@@ -39,6 +41,7 @@ class Board:
     async def run(self) -> None:
         while True:
             devices = candidates(self._ports, self._config.board.port, BOARD_IDS)
+            devices = [device for device in devices if device != self._lidar_port()]
             if not devices:
                 self.health.update(Health(False, "no motor board is plugged in: check its cable"))
             for self._device in devices:

@@ -93,8 +93,10 @@ class Bno055:
         acceleration, turning = self._read_soundly(self.ACCELERATION), self._read_soundly(self.GYRO)
         if acceleration is None or turning is None:
             return None
-        if not any(acceleration):
-            raise DeviceError("it reset itself: check its supply")
+        if not any(acceleration):  # as for a while after it is set up
+            if self._registers.read(self.MODE)[0] & 0x0F == self.CONFIGURING:
+                raise DeviceError("it reset itself: check its supply")
+            return None
         return Motion(
             tuple(count / 100 for count in acceleration),
             tuple(math.radians(count / 16) for count in turning),

@@ -14,7 +14,6 @@ from jitney.runtime.topics import Topic
 
 BAD_READS_IN_A_ROW = 25
 RETRY_S = 1.0
-STUCK_BUS_RETRY_S = 30.0
 
 
 class Imu:
@@ -42,9 +41,7 @@ class Imu:
             except (OSError, DeviceError) as error:
                 self.settling = False
                 self.health.update(Health(False, f"{self._trouble(error)}; driving without it"))
-                # Each try on a stuck bus holds up the whole car until the kernel gives up.
-                stuck = isinstance(error, TimeoutError)
-                await self._runtime.sleep(STUCK_BUS_RETRY_S if stuck else RETRY_S)
+                await self._runtime.sleep(RETRY_S)
 
     async def _use(self, chip: Chip) -> None:
         await chip.set_up(self._runtime)
@@ -54,9 +51,9 @@ class Imu:
             self.settling &= self._runtime.now < patience_ends
             try:
                 motion, failures = chip.read(), 0
-            except OSError as error:  # the motor's noise upsets the bus, in bursts
+            except OSError:  # the motor's noise upsets the bus, in bursts
                 failures += 1
-                if failures == BAD_READS_IN_A_ROW or isinstance(error, TimeoutError):
+                if failures == BAD_READS_IN_A_ROW:
                     raise
                 continue
             if motion is None:

@@ -28,6 +28,7 @@ class Lidar:
     ) -> None:
         self.health = Topic(Health(False, "looking for the lidar"))
         self._runtime, self._ports, self._config, self._scans = runtime, ports, config, scans
+        self.port = ""  # while a lidar answers on it
         self._bauds = list(BAUDS) if config.lidar.baud == "auto" else [config.lidar.baud]
 
     async def run(self) -> None:
@@ -40,6 +41,7 @@ class Lidar:
                     await self._use(device)
                 except (OSError, DeviceError) as error:
                     self.health.update(Health(False, trouble(device, error)))
+                self.port = ""
             await self._runtime.sleep(RETRY_S)
 
     async def _use(self, device: str) -> None:
@@ -49,6 +51,7 @@ class Lidar:
             try:
                 if not await conversation.introduce():
                     continue
+                self.port = device
                 self._bauds.sort(key=baud.__ne__)  # next time, try this one first
                 await conversation.check_health()
                 if self._config.lidar.driver == "native":

@@ -11,6 +11,7 @@ import rplidar
 from jitney.runtime.ports import Measure
 
 MOST_WAITING = 20_000
+MOST_UNREAD_BYTES = 2500
 
 
 class LibraryReader:
@@ -28,13 +29,15 @@ class LibraryReader:
     def take(self) -> list[Measure]:
         if self._error:
             raise OSError(errno.EIO, f"rplidar-roboticia: {self._error}")
+        if self._serial.in_waiting > MOST_UNREAD_BYTES:  # they would pass for fresh
+            raise OSError(errno.EIO, 'rplidar-roboticia cannot keep up; use driver = "native"')
         return [self._measures.popleft() for _ in range(len(self._measures))]
 
     def close(self) -> None:
         """Closing the port under the library is the one way to end its wait."""
         with suppress(OSError):
-            self._lidar._send_cmd(rplidar.STOP_BYTE)
             self._lidar.stop_motor()
+            self._lidar._send_cmd(rplidar.STOP_BYTE)
         self._serial.close()
 
     def _set_dtr(self, asserted: Any) -> None:

@@ -70,6 +70,7 @@ class Conversation:
     async def start(self, mode: ScanMode) -> bytes:
         """Gives the first bytes of the stream."""
         self._drive_motor(on=True)
+        await self._runtime.sleep(0.02)  # it may miss a request that follows another at once
         if mode.reply_type == STANDARD:
             self._send(SCAN)
         else:
@@ -79,9 +80,9 @@ class Conversation:
         return self._heard
 
     def stop(self) -> None:
-        self._send(STOP)
-        if self._model:
+        if self._model:  # first, as it is deaf for a moment after STOP
             self._drive_motor(on=False)
+        self._send(STOP)
 
     async def _modes(self) -> tuple[list[ScanMode], int]:
         """Every mode, and the number of the one that the maker recommends."""

@@ -6,13 +6,16 @@ from collections import deque
 import numpy as np
 
 from jitney.config import Config
+from jitney.geometry import Outline, Pose, outline_gap
 from jitney.kernels import Table, Vector, kernel
 from jitney.messages import Scan
+from jitney.vehicle import Vehicle
 
 PUBLISH_EVERY_DEG = 90.0  # so that the guard does not wait for a whole turn
 LONGEST_TURN_S = 0.4
 ARRIVALS_REMEMBERED, ARRIVALS_TO_SETTLE = 25, 6
 PAUSE_S = 0.15
+OWN_BODY = 0.02  # a return this deep inside the outline is a part of the car
 
 
 class SampleClock:
@@ -45,6 +48,7 @@ class Sweeper:
         self._origin = origin[0], origin[1]
         self._sense = 1.0 if config.lidar.upside_down else -1.0
         self._blocked_deg = config.lidar.blocked_deg
+        self._outline = Vehicle.from_config(config).outline
         self._batches: list[Table] = []
         self._turned = 0.0
         self._due: float | None = None
@@ -67,7 +71,17 @@ class Sweeper:
         ranges = rows[:, 2] / 1000
         for first, last in self._blocked_deg:
             ranges[(np.degrees(angles) - first) % 360 <= (last - first) % 360] = 0.0
+        _drop_own_body(angles, ranges, Pose(*self._origin), self._outline)
         return Scan(rows[:, 0].copy(), angles, ranges, self._origin)
+
+
+@kernel
+def _drop_own_body(angles: Vector, ranges: Vector, lidar: Pose, outline: Outline) -> None:
+    for i in range(len(ranges)):
+        if ranges[i] < outline.front + outline.rear + outline.half_width:
+            x, y = ranges[i] * math.cos(angles[i]), ranges[i] * math.sin(angles[i])
+            if outline_gap(outline, lidar.x + x, lidar.y + y) < -OWN_BODY:
+                ranges[i] = 0.0
 
 
 @kernel
