@@ -2,6 +2,7 @@
 
 BIN := .venv/bin
 READY := .venv/ready
+STUBS := .venv/rp2-stubs
 
 ifneq ($(wildcard ../shared/data),)
 export JITNEY_DATA ?= $(abspath ../shared/data)
@@ -13,13 +14,17 @@ demo: $(READY)
 	$(BIN)/jitney demo -o out/demo
 
 test: lint
-	@tools/need git:git
+	@tools/need gcc:gcc /usr/include/stdio.h:libc6-dev /usr/include/simavr:libsimavr-dev \
+		/usr/include/libelf.h:libelf-dev arduino-builder:arduino-builder avr-gcc:gcc-avr \
+		/usr/lib/avr/include:avr-libc /usr/share/arduino/hardware/arduino/avr:arduino-core-avr \
+		avrdude:avrdude
 	$(BIN)/pytest -n auto
 
-lint: $(READY)
+lint: $(READY) $(STUBS)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/mypy --config-file mcu/mypy.ini
 	$(BIN)/lint-imports
 
 bench: $(READY)
@@ -33,3 +38,7 @@ $(READY): pyproject.toml requirements.lock
 	$(BIN)/pip install --quiet --requirement requirements.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
 	@touch $@
+
+# In a folder of their own, as they would hide Python's standard library.
+$(STUBS): | $(READY)
+	$(BIN)/pip install --quiet --target $@ micropython-rp2-stubs==1.29.0.post1

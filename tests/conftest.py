@@ -1,4 +1,5 @@
 import os
+import platform
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import settings
 
 import jitney_tools.sim.simulation  # noqa: F401  (with the above, it imports every kernel)
 from jitney.kernels import compile_kernels
+from jitney_tools.emulation.boards import BOARDS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=80)
 settings.load_profile("seeded")
@@ -21,3 +23,17 @@ def data():
     if not os.environ.get("JITNEY_DATA"):
         pytest.skip("JITNEY_DATA does not name the folder of public data")
     return Path(os.environ["JITNEY_DATA"])
+
+
+@pytest.fixture(params=["uno", "micropython"])
+def kind(request):
+    """Each firmware. Away from CI, one that this computer cannot emulate is left out."""
+    if request.param == "micropython" and platform.machine() != "x86_64" and "CI" not in os.environ:
+        pytest.skip("there is a MicroPython wheel only for x86-64")
+    return request.param
+
+
+@pytest.fixture
+def board(kind):
+    with BOARDS[kind]() as emulated:
+        yield emulated

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from jitney_tools.sim.scenario import Fault, RobotPlan, Scenario
 from jitney_tools.sim.simulation import Simulation
 
 JITNEY = [sys.executable, "-m", "jitney_tools"]
+ON_THE_MAP = "--map", "map.yaml", "--start", "1,3,0"
 ROOM = floor(14, 6, [(3, 5, 4, 6), (8, 0, 8.5, 0.8), (11, 5.2, 12.5, 6)])
 CAR = Vehicle.from_config(load_config("f1tenth"))
 ROVER = {"vehicle": {"kind": "differential", "length": 0.42, "width": 0.33, "rear_overhang": 0.21}}
@@ -91,6 +93,13 @@ def collected(topic):
 
 def walls_of(grid, keep_out=None):
     return Costmap(grid, keep_out).covering([grid.origin]).clearance()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def jitney(*arguments, status=0, **options):

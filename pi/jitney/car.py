@@ -12,6 +12,7 @@ from functools import partial
 from jitney.config import Config
 from jitney.drivers.board.driver import Board
 from jitney.drivers.imu.driver import Imu
+from jitney.drivers.panel import Panel
 from jitney.drivers.rplidar.driver import Lidar
 from jitney.driving.localising import Localiser
 from jitney.driving.mission import Mission
@@ -41,32 +42,32 @@ class Car:
         keep_out: Grid | None = None,
     ) -> None:
         self.runtime, self.topics, self._grid = runtime, Topics(), grid
-        topics, vehicle, ports = (
-            self.topics,
-            Vehicle.from_config(config),
-            supervised(ports, runtime),
-        )
+        topics, vehicle = self.topics, Vehicle.from_config(config)
+        ports = supervised(ports, runtime)
 
-        self._localiser = localiser = Localiser(runtime, topics, vehicle, start, grid)
-        self._lidar = lidar = Lidar(runtime, ports, config, topics.scan)
+        self._localiser = localiser = Localiser(runtime, topics, config, start, grid)
+        lidar = Lidar(runtime, ports, config, topics.scan)
         self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, localiser.is_resting)
-        self._board = board = Board(
-            runtime, ports, config, topics.pulses, topics.board, lambda: lidar.port
-        )
-        self._safety = Safety(runtime, topics, config, lidar.health, board.health)
+        board = Board(runtime, ports, config, topics.pulses, topics.board, lambda: lidar.port)
+        self._safety = safety = Safety(runtime, topics, config, lidar.health, board.health)
+        battery = safety.battery
+        panel = Panel(runtime, ports, config.panel, topics.status, battery.health, topics.veto)
         costmap = Costmap(grid or localiser.own_map, keep_out)
         mission = Mission(runtime, topics, vehicle, costmap)
+        self.health_topics = {"lidar": lidar.health, "imu": imu.health, "board": board.health}
+        self.health_topics |= {"battery": battery.health, "panel": panel.health}
 
         # Each with its rate in Hz, and its budget in milliseconds on a Pi.
         self._tasks = (
             Task("lidar", lidar.run, 100, 3),
             Task("imu", imu.run, 50, 5),
+            Task("panel", panel.run, 50, 1),
             Task("reckon", localiser.reckon, 40, 2),  # and on each gyro reading
             Task("match", localiser.match, 1, 20),  # on each new turn of the lidar
             Task("costmap", partial(keep_costmap, runtime, topics, vehicle, costmap), 1, 15),
             Task("mission", mission.run, 10, 20),  # planning itself is a job
             Task("control", partial(follow_route, runtime, topics, config), 20, 10),  # and on scans
-            Task("guard", self._safety.run, 25, 5),  # and on each command
+            Task("guard", safety.run, 25, 5),  # and on each command
             Task("board", board.run, 20, 2),  # and on each new pair of pulses
         )
 
@@ -85,8 +86,7 @@ class Car:
         return self._safety.objection() or (self._imu.health.latest.text * self._imu.settling)
 
     def health(self) -> dict[str, Health]:
-        parts = {"lidar": self._lidar.health, "imu": self._imu.health, "board": self._board.health}
-        return {name: topic.latest for name, topic in parts.items()}
+        return {name: topic.latest for name, topic in self.health_topics.items()}
 
     def map(self) -> Grid:
         return self._grid or self._localiser.own_map.grid()

@@ -10,6 +10,8 @@ Offset = Annotated[float, Meta(ge=-20, le=20)]
 Speed = Annotated[float, Meta(ge=0.05, le=30)]
 Degrees = Annotated[float, Meta(ge=-360, le=360)]
 Pulse = Annotated[float, Meta(ge=800, le=2200)]
+Volts = Annotated[float, Meta(ge=0, le=60)]
+Pin = Annotated[int, Meta(ge=4, le=27)]  # a GPIO number; those below 4 are for I2C
 PlannerName = Literal["hybrid"]
 ControllerName = Literal["mpc", "pursuit"]
 
@@ -59,6 +61,33 @@ class ImuConfig(Section, frozen=True):
 
 class BoardConfig(Section, frozen=True):
     port: str = "auto"
+    receiver: Literal["auto", "three-channel", "none"] = "auto"
+    metres_per_tick: Annotated[float, Meta(ge=0, le=0.1)] = 0.0  # of a wheel sensor; 0: none
+
+
+class BatteryConfig(Section, frozen=True):
+    low_volts: Volts = 0.0
+    empty_volts: Volts = 0.0
+
+    def __post_init__(self) -> None:
+        if 0 < self.low_volts < self.empty_volts:
+            raise ValueError("low_volts must be above empty_volts: swap them")
+
+
+class PanelConfig(Section, frozen=True):
+    stop_pin: Pin | None = None
+    arm_pin: Pin | None = None
+    led_pin: Pin | None = None
+    buzzer_pin: Pin | None = None
+
+    def __post_init__(self) -> None:
+        if len(set(self.pins)) < len(self.pins):
+            raise ValueError("two parts have the same pin: give each its own")
+
+    @property
+    def pins(self) -> list[int]:
+        pins = self.stop_pin, self.arm_pin, self.led_pin, self.buzzer_pin
+        return [pin for pin in pins if pin is not None]
 
 
 class SteeringConfig(Section, frozen=True):
@@ -111,6 +140,8 @@ class Config(Section, frozen=True):
     lidar: LidarConfig = LidarConfig()
     imu: ImuConfig = ImuConfig()
     board: BoardConfig = BoardConfig()
+    battery: BatteryConfig = BatteryConfig()
+    panel: PanelConfig = PanelConfig()
     steering: SteeringConfig = SteeringConfig()
     throttle: ThrottleConfig = ThrottleConfig()
     driving: DrivingConfig = DrivingConfig()
@@ -121,6 +152,8 @@ class Config(Section, frozen=True):
             raise ValueError(
                 'a differential robot needs motor drivers with [throttle] reverse = "instant"'
             )
+        if self.vehicle.kind == "differential" and self.board.metres_per_tick:
+            raise ValueError("a wheel sensor is only for steered cars: leave out metres_per_tick")
 
     @property
     def left_inverted(self) -> bool:

@@ -20,6 +20,7 @@ try:
 except ImportError:
     numba = None
 
+HAS_NUMBA = numba is not None
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Contiguous arrays, with the element type and the number of dimensions that kernels expect.
@@ -60,8 +61,8 @@ def helper(function: F) -> F:
     return cast(F, numba.njit(function, error_model="numpy", **bare))
 
 
-def compile_kernels() -> Iterator[float]:
-    """Compile or load every kernel imported so far, yielding the share that is done.
+def compile_kernels(package: str = "") -> Iterator[float]:
+    """Compile or load every kernel of `package` imported so far, yielding the share that is done.
 
     From then on those kernels refuse other types, so nothing can compile in the control loop.
     """
@@ -70,14 +71,25 @@ def compile_kernels() -> Iterator[float]:
             "numba is not installed, and the car is too slow without it. numba has no build for "
             "32-bit ARM: install the 64-bit Raspberry Pi OS. Elsewhere, run `pip install numba`."
         )
-    for number, compiled in enumerate(_KERNELS, 1):
+    kernels = [each for each in _KERNELS if each.py_func.__module__.startswith(package)]
+    for number, compiled in enumerate(kernels, 1):
         hints = typing.get_type_hints(compiled.py_func, include_extras=True)
         signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
         if signature not in compiled.signatures:
             compiled.compile(signature)
-        yield number / len(_KERNELS)
-    for compiled in _KERNELS:
+        yield number / len(kernels)
+    for compiled in kernels:
         compiled.disable_compile()
+
+
+def uncached_kernels() -> int:
+    """How many of the kernels imported so far have never been compiled here."""
+    count = 0
+    for compiled in _KERNELS:
+        source, name = Path(compiled.py_func.__code__.co_filename), compiled.py_func.__name__
+        folder = cache_folder() / _fingerprint(source)
+        count += not any(folder.glob(f"*/{source.stem}.{name}-*.nbi"))
+    return count
 
 
 def cache_folder() -> Path:

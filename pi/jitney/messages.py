@@ -165,6 +165,7 @@ class BoardReport:
     rc_us: tuple[int, int]  # steering and throttle; 0 with no signal
     outputs_us: tuple[int, int]
     battery_volts: float
+    wheel_ticks: int  # wraps at 65536
 
 
 @dataclass(frozen=True)
@@ -228,4 +229,9 @@ class Go:
     goals: tuple[Goal, ...]
 
 
-Order = Arm | Stop | Go
+@dataclass(frozen=True)
+class ShutDown:
+    """An order: stop, and switch the computer off."""
+
+
+Order = Arm | Stop | Go | ShutDown

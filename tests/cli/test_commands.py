@@ -9,9 +9,11 @@ import pytest
 from PIL import Image
 
 from jitney.files.maps import write_map
+from jitney_tools.emulation.served import ServedBoard
+from jitney_tools.emulation.uno import Uno
 from jitney_tools.sim.floors import floor
 from tests import logs
-from tests.support import ROOM, jitney, jitney_json
+from tests.support import jitney, jitney_json
 
 SCENARIO = """map: map.yaml
 timeout_s: {}
@@ -21,12 +23,6 @@ robots:
 walkers:
 - {{route: [[6.5, 1], [6.5, 5]], speed: 1}}
 """
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_map(tmp_path, ROOM)
 
 
 def test_map_then_inspect():
@@ -81,6 +77,11 @@ def test_sim():
         ("map map.yaml -o out", "holds no scans"),
         ("demo -o map.yaml/out", "cannot make this folder"),
         ("run --config car.toml", "there is no serial port"),
+        ("hil", "either --port"),
+        ("hil --emulate nano", "Choose from: uno"),
+        ("flash --port gone --board uno", "does not exist"),
+        ("init", "exists already"),
+        ("service --root top --map gone.yaml", "no such file"),
         ("bench nothing", "Choose from"),
     ],
 )
@@ -95,11 +96,11 @@ def test_without_numba_it_says_what_to_install():
     assert jitney_json("inspect", "map.yaml")["width"] == 284
 
 
-def test_the_wheel_runs_the_demo_outside_the_checkout(pytestconfig):
+def test_the_wheel_runs_the_demo_and_flashes_outside_the_checkout(pytestconfig):
     pip = [sys.executable, "-m", "pip", "--quiet"]
     subprocess.run([*pip, "wheel", "--no-deps", pytestconfig.rootpath], check=True)
     subprocess.run([*pip, "install", "--no-deps", "-t", "site", *Path().glob("*.whl")], check=True)
-    assert {"jitney", "jitney_tools", "jitney_board"} <= {
+    assert {"jitney", "jitney_tools", "jitney_board", "jitney_uno"} <= {
         path.name for path in Path("site").iterdir()
     }
     environment = os.environ | {
@@ -110,6 +111,8 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(pytestconfig):
     assert outcome["robots"]["car"]["distance_m"] > 1
     assert Path("jitney-demo/run.png").is_file()
     assert any(Path("cache/jitney").rglob("*.nbi"))
+    with Uno(None) as uno, ServedBoard(uno) as served:
+        assert jitney_json("flash", "--port", served.port, "--board=uno", env=environment)["passed"]
 
 
 def test_public_data_by_the_judges(data):

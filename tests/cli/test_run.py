@@ -16,14 +16,9 @@ import pytest
 import rplidar
 import serial
 
-from jitney.files.maps import read_map, write_map
-from jitney.files.settings import load_config
-from jitney_tools.sim.ptys import PtyRig
-from jitney_tools.sim.rig import Parts, Rig
-from jitney_tools.sim.world import World
-from tests.support import JITNEY, ROOM, jitney, jitney_json, pose
+from jitney.files.maps import read_map
+from tests.support import ON_THE_MAP, jitney, jitney_json, pose, wait_until
 
-ON_THE_MAP = "--map", "map.yaml", "--start", "1,3,0"
 WALL_CLOCK_THAT_STEPS = """
 import time
 true = time.time
@@ -32,41 +27,6 @@ time.time_ns = lambda: int(1e9 * time.time())
 from jitney_tools.cli.main import main
 main()
 """
-
-
-@pytest.fixture
-def bench(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_map(tmp_path, ROOM)
-    with PtyRig(Rig(load_config("f1tenth"), Parts(), World(ROOM), pose(1, 3), (0,))) as bench:
-        Path("car.toml").write_text(
-            f"[vehicle]\nmax_speed = 1\n[imu]\nenabled = false\n"
-            f'[board]\nport = "{bench.board_port}"\n'
-            f'[lidar]\nport = "{bench.lidar_port}"\n'
-        )
-        yield bench
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-@pytest.fixture
-def start():
-    processes = []
-
-    def start(*arguments, command=JITNEY, stdin=subprocess.DEVNULL, **options):
-        words = [*command, "run", "--json", *arguments]
-        processes.append(subprocess.Popen(words, stdin=stdin, stdout=subprocess.PIPE, **options))
-        return processes[-1]
-
-    yield start
-    for process in processes:
-        process.kill()
-        process.communicate()
 
 
 @pytest.mark.parametrize("driver", ["native", "roboticia"])

@@ -92,7 +92,7 @@ def test_a_lidar_left_streaming_mid_sample():
 def test_bad_health_is_reset_and_its_banner_is_not_taken_for_a_reply():
     simulation = scene()
     simulation.robots[0].rig.lidar.failed = True
-    troubles = collected(simulation.robots[0].car._lidar.health)
+    troubles = collected(simulation.robots[0].car.health_topics["lidar"])
     with simulation:
         scanning(simulation)
     assert [health.working for health in troubles] == [True]

@@ -82,8 +82,8 @@ def test_checkpoints_that_cross_their_own_track():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_it_does_not_drive_into_someone_who_ambles_across(seed):
-    walkers = (WalkerPlan(((7, 0.5), (7, 5.5)), 0.4),)
+def test_it_does_not_drive_into_someone_who_ambles_along_its_way(seed):
+    walkers = (WalkerPlan(((4, 3), (10, 3)), 0.3),)
     assert_arrived(driven([(12, 3, 0)], walkers=walkers, seed=seed))
 
 

@@ -46,3 +46,16 @@ def test_a_start_pose_that_is_far_off_keeps_it_standing():
     robot = told_it_starts_at(7, 2, 1.0)
     assert robot.statuses[-1][1].mode is Mode.MANUAL
     assert "does not fit the map" in robot.statuses[-1][1].reason
+
+
+@pytest.mark.parametrize("goal_x", [32, 17])
+def test_wheel_ticks_measure_such_a_corridor(goal_x):
+    options = {"knows_map": False, "actual": {"throttle": {"full_speed": 4.8}}}
+    options["settings"] = {"board": {"metres_per_tick": 0.02}}
+    robot = driven([(goal_x, 0.6, 0)], floor(52, 1.2), (20, 0.6, 0), **options)
+    assert robot.rig.body.pose.x == pytest.approx(goal_x, abs=0.1)
+
+
+def test_a_dead_wheel_sensor_does_not_lose_the_car():
+    settings, actual = {"board": {"metres_per_tick": 0.02}}, {"board": {"metres_per_tick": 0}}
+    assert_arrived(driven([(6, 4.5), (11, 3, 0)], settings=settings, actual=actual))

@@ -14,7 +14,9 @@ def encode(kind: str, values: "list[int]") -> bytes:
 def decode(text: bytes) -> "tuple[str, list[int]] | None":
     """A sound line's letter and its numbers, of which the first is the sequence number."""
     body = text[:-9]
-    if len(body) < 3 or text[-9:] != b"*" + _check(body) or body[1:2] != b" ":
+    if len(body) < 3 or text[-9:-8] != b"*" or body[1:2] != b" ":
+        return None
+    if text[-8:] != _check(body):  # safety: bad lines
         return None
     fields = body[2:].split(b" ")
     if not all(field.isdigit() and len(field) <= 5 and int(field) < 65536 for field in fields):
@@ -36,11 +38,11 @@ class Splitter:
                 if 0 < self._size <= LONGEST:
                     lines.append(bytes(self._line[: self._size]))
                 self._size = 0
-            elif self._size < LONGEST:
+            elif self._size >= LONGEST:  # safety: bad lines
+                self._size = LONGEST + 1
+            else:
                 self._line[self._size] = byte
                 self._size += 1
-            else:
-                self._size = LONGEST + 1
         return lines
 
 

@@ -12,6 +12,7 @@ FULL_THROTTLE_US = 500
 SPEED_P, SPEED_I = 0.3, 1.5
 TRIM_FLOOR = 0.3  # the trim is a share of the speed plus this, to cure both gain and dead band
 LEAST_TRIM, MOST_TRIM = -1.2, 0.5  # little upwards, lest it push hard at what it cannot see
+ROLLING_BACK = 0.05
 TURN_LEARNING = 0.8
 COUNTER_SPEED = 0.3  # braking on an instant ESC is driving the other way: gently, in case of error
 
@@ -61,6 +62,8 @@ class Actuator:
             return 0.0
         sense, error = math.copysign(1.0, wanted), due - measured
         trim = self._speed_trims[sense]
+        if sense * measured < -ROLLING_BACK:  # pushing harder would only make a wrong sense worse
+            error = 0.0
         coasting = sense * (due - wanted) > 0.13  # the throttle has no say then
         if not coasting and sense * due > 0:
             trim += SPEED_I * dt * sense * error / (abs(due) + TRIM_FLOOR)

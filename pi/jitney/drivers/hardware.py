@@ -1,4 +1,4 @@
-"""The ports of a real computer: pyserial and smbus2."""
+"""The ports of a real computer: pyserial, smbus2 and gpiozero."""
 
 import errno
 import os
@@ -12,6 +12,7 @@ import serial
 import smbus2
 from serial.tools import list_ports
 
+from jitney.drivers.gpio import Gpio
 from jitney.drivers.rplidar.library import LibraryReader
 from jitney.runtime.ports import Measure, SerialDevice
 
@@ -26,6 +27,7 @@ class HardwarePorts:
         self._serials: dict[str, serial.Serial] = {}
         self._readers: dict[str, LibraryReader] = {}
         self._buses: dict[int, smbus2.SMBus] = {}
+        self._gpio = Gpio()
         self._i2c_thread = ThreadPoolExecutor(1, "i2c")
         self._last_transfer: Future[Any] | None = None
 
@@ -83,6 +85,12 @@ class HardwarePorts:
 
     def write_register(self, bus: int, address: int, register: int, value: int) -> None:
         self._transfer(self._bus(bus).write_byte_data, address, register, value)
+
+    def read_pin(self, pin: int) -> bool:
+        return self._gpio.read(pin)
+
+    def write_pin(self, pin: int, high: bool) -> None:
+        self._gpio.write(pin, high)
 
     def _transfer(self, call: Callable[..., T], *arguments: int) -> T:
         """On a thread, since the kernel takes a second to give up on a stuck bus."""

@@ -39,6 +39,7 @@ def sensor_trouble(now: float, state: State | None, scan: Scan | None, blank: bo
 
 class Guard:
     def __init__(self, vehicle: Vehicle, surroundings: Surroundings) -> None:
+        self.speed_share = 1.0  # of the vehicle's top speed that is allowed
         self._vehicle, self._surroundings = vehicle, surroundings
 
     def check(
@@ -66,6 +67,7 @@ class Guard:
         if share < 1 and share * self._pace(wanted) < 1.5 * STANDING_SPEED:
             where = "ahead" if wanted.speed > 0 else "behind" if wanted.speed < 0 else "alongside"
             return self._halt(now, state, turn, f"something is in the way {where}")
+        share = min(share, self.speed_share * vehicle.max_speed / max(abs(wanted.speed), 1e-9))
         return Verdict(Command(now, share * wanted.speed, turn * (vehicle.steered or share)), "")
 
     def _halt(self, now: float, state: State, turn: float, reason: str) -> Verdict:

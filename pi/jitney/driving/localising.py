@@ -5,17 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from jitney.config import Config
 from jitney.control.response import Response
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose, moved
 from jitney.grid import Grid
 from jitney.kernels import Table
-from jitney.messages import Scan, State
+from jitney.messages import BoardReport, Scan, State
 from jitney.runtime.supervisor import Supervisor
-from jitney.slam.ekf import COMMANDS, GYRO, NOTHING, STEERING, Sources
+from jitney.slam.ekf import COMMANDS, GYRO, NOTHING, STEERING, TICKS, Sources
 from jitney.slam.occupancy import OccupancyGrid
 from jitney.slam.odometry import Odometry
 from jitney.slam.tracking import MapTracker
+from jitney.slam.wheel import Wheel
 from jitney.trail import Trail
 from jitney.vehicle import Vehicle
 
@@ -27,14 +29,18 @@ DOUBT_OF_CHANGE = 5.0
 
 class Localiser:
     def __init__(
-        self, runtime: Supervisor, topics: Topics, vehicle: Vehicle, start: Pose, grid: Grid | None
+        self, runtime: Supervisor, topics: Topics, config: Config, start: Pose, grid: Grid | None
     ) -> None:
+        vehicle = Vehicle.from_config(config)
         self.own_map = OccupancyGrid()  # stays empty if a map is given
         self._runtime, self._topics, self._vehicle, self._start = runtime, topics, vehicle, start
         self._tracker = MapTracker(grid, start) if grid else None
         self._odometry = Odometry(runtime.now)
         self._response = Response(vehicle)
         topics.effort.listen(self._response.take)
+        self._wheel = Wheel(config.board.metres_per_tick)
+        if config.board.metres_per_tick:
+            topics.board.listen(self._count_ticks)
         self._reckoned, self._trail = Pose(), Trail(256)
         self._trail.append(runtime.now, self._reckoned)
         self._rates = (0.0, 0.0)
@@ -69,19 +75,26 @@ class Localiser:
                 self._advance()
                 self._match(scan)
 
+    def _count_ticks(self, report: BoardReport | None) -> None:
+        if report and report.armed:
+            self._wheel.count(report.time, report.wheel_ticks)
+        else:  # with no commands, there is no telling which way they go
+            self._wheel.forget()
+
     def _advance(self) -> None:
         now, gyro = self._runtime.now, self._topics.gyro.latest
         dt = now - float(self._trail.rows[-1, 0])
         if dt <= 0:
             return
         driven, armed = self._response.at(now - dt / 2), self._topics.status.latest.armed
-        yaw_rate = self._vehicle.yaw_rate(driven.speed, driven.turn)
+        speed = self._wheel.corrected(now, driven.speed, dt)
+        yaw_rate = self._vehicle.yaw_rate(speed, driven.turn)
         turning = STEERING if armed else NOTHING
         if gyro and now - gyro.time < STALE_GYRO_S:
             yaw_rate, turning = gyro.yaw_rate, GYRO
         self._sources = Sources(COMMANDS if armed else NOTHING, turning)
-        self._rates = driven.speed, yaw_rate
-        self._reckoned = moved(self._reckoned, driven.speed * dt, yaw_rate * dt)
+        self._rates = speed, yaw_rate
+        self._reckoned = moved(self._reckoned, speed * dt, yaw_rate * dt)
         self._trail.append(now, self._reckoned)
         speed, yaw_rate = self._odometry.filter.rates(*self._rates)
         self._smooth = moved(self._smooth, speed * dt, yaw_rate * dt)
@@ -95,6 +108,7 @@ class Localiser:
         travel, turning = self._sources
         change, self._matched_speed = abs(self._rates[0] - self._matched_speed), self._rates[0]
         travel = travel._replace(wander=travel.wander + DOUBT_OF_CHANGE * change)
+        travel = TICKS if self._wheel.is_credible else travel
         fix = self._odometry.track(scan, self._recent(), Sources(travel, turning))
         if self._tracker:
             self._tracker.correct(fix)

@@ -21,8 +21,8 @@ class Modes:
         else:
             self._halted, self._board_stops, self._sensed_at = None, board.stops, now
 
-    def stop(self) -> None:
-        self._halted = Status(Mode.MANUAL, "told to stop")
+    def stop(self, reason: str) -> None:
+        self._halted = Status(Mode.MANUAL, reason)
 
     def fail(self, reason: str) -> None:
         self._halted = Status(Mode.FAULT, reason)

@@ -6,7 +6,7 @@ from jitney.vehicle import Vehicle
 BACKWARDS = "the car moves the wrong way: check [throttle] inverted, and that it is not on a slope"
 MIRRORED = "the car turns the wrong way: check [steering] inverted"
 TOO_FAST = "the car goes far too fast: check [throttle] full_speed and forward_start_us"
-PATIENCE_S = {BACKWARDS: 0.3, MIRRORED: 0.6, TOO_FAST: 1.0}
+PATIENCE_S = {BACKWARDS: 0.2, MIRRORED: 0.6, TOO_FAST: 1.0}
 
 
 class Obedience:
@@ -18,7 +18,7 @@ class Obedience:
         """`due` is what the commands should have brought about by now."""
         yaw_rate = self._vehicle.yaw_rate(due.speed, due.turn)
         signs = {
-            BACKWARDS: _opposed(due.speed, state.speed, 0.15),
+            BACKWARDS: _opposed(due.speed, state.speed, 0.1),
             MIRRORED: _opposed(yaw_rate, state.yaw_rate, 0.15) and due.speed * state.speed > -0.01,
             TOO_FAST: abs(state.speed) > 1.3 * self._vehicle.max_speed + 0.3,
         }

@@ -4,12 +4,13 @@ import math
 
 from jitney.config import Config
 from jitney.control.actuator import Actuator
+from jitney.driving.battery import Battery
 from jitney.driving.guard import Guard, sensor_trouble
 from jitney.driving.modes import Modes
 from jitney.driving.obedience import Obedience
 from jitney.driving.surroundings import Surroundings
 from jitney.driving.topics import Topics
-from jitney.messages import Arm, Command, Health, Order, State, Status, Stop
+from jitney.messages import Arm, Command, Health, Order, ShutDown, State, Status, Stop
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.topics import Topic
 from jitney.vehicle import Vehicle
@@ -27,6 +28,7 @@ class Safety:
         board: Topic[Health],
     ) -> None:
         self._runtime, self._topics, self._lidar, self._board = runtime, topics, lidar, board
+        self.battery = Battery(config.battery, topics.board)
         self._modes = Modes()
         self._surroundings = Surroundings(config)
         self._guard = Guard(Vehicle.from_config(config), self._surroundings)
@@ -34,6 +36,7 @@ class Safety:
         self._actuator = Actuator(config)
         self._armed_at = -math.inf
         runtime.orders.listen(self._obey)
+        topics.veto.listen(self._heed_veto)
         runtime.crashes.listen(self._fail)
 
     def objection(self) -> str:
@@ -43,7 +46,8 @@ class Safety:
         report = self._topics.board.latest
         if report is None or self._runtime.now - report.time > 0.2:
             return "no word from the motor board yet"
-        return self._topics.sensor_trouble.latest
+        empty = self.battery.health.latest.text * self.battery.is_empty
+        return self._topics.veto.latest or empty or self._topics.sensor_trouble.latest
 
     async def run(self) -> None:
         topics = self._topics
@@ -51,6 +55,9 @@ class Safety:
             await self._runtime.tick(or_on=topics.command)
             now, state, trouble = self._runtime.now, topics.state.latest, self._sense()
             self._modes.watch(now, topics.board.latest, self._board.latest, trouble)
+            if topics.status.latest.armed and self.battery.is_empty:
+                self._modes.fail(self.battery.health.latest.text)
+            self._guard.speed_share = 0.5 if self.battery.is_low else 1.0
             command = self._command(now, state, trouble) if state else None
             if state and command:
                 pulses, effort = self._actuator.drive(command, state)
@@ -96,9 +103,14 @@ class Safety:
     def _obey(self, order: Order) -> None:
         if isinstance(order, Arm):
             self._modes.arm(self._runtime.now, self._topics.board.latest, self.objection())
-        elif isinstance(order, Stop):
-            self._modes.stop()
+        elif isinstance(order, Stop | ShutDown):
+            self._modes.stop("told to stop")
         self._publish_status()
+
+    def _heed_veto(self, reason: str) -> None:
+        if reason:
+            self._modes.stop(reason)
+            self._publish_status()
 
     def _fail(self, reason: str) -> None:
         self._modes.fail(reason)

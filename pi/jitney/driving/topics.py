@@ -35,6 +35,7 @@ class Topics:
         self.effort = Topic(Command(0.0))  # the pulses, as the calibration reads them
         self.expected = Topic(Rates())  # once the commands so far have taken effect
         self.sensor_trouble = Topic("starting")
+        self.veto = Topic("")  # the stop button's
         self.guard_reason = Topic("")
         self.progress = Topic(Progress(Outcome.ARRIVED, ()))
         self.status = Topic(Status(Mode.MANUAL))

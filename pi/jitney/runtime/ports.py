@@ -37,6 +37,11 @@ class Ports(Protocol):
 
     def write_register(self, bus: int, address: int, register: int, value: int) -> None: ...
 
+    def read_pin(self, pin: int) -> bool:
+        """Whether it is high. It is pulled up."""
+
+    def write_pin(self, pin: int, high: bool) -> None: ...
+
 
 def supervised(ports: Ports, supervisor: Supervisor) -> Ports:
     """The same ports, with every answer passing through the supervisor."""

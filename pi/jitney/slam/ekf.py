@@ -30,6 +30,7 @@ class Noise(NamedTuple):
 WHEELS = Noise(per_scan=0.03, share=0.2, wander=0.0, memory_s=1.0)
 GYRO = Noise(per_scan=0.002, share=0.02, wander=0.002, memory_s=30.0)
 COMMANDS = Noise(per_scan=0.005, share=0.03, wander=0.2, memory_s=2.0)
+TICKS = Noise(per_scan=0.005, share=0.03, wander=0.02, memory_s=2.0)
 STEERING = Noise(per_scan=0.01, share=0.1, wander=0.3, memory_s=1.0)
 NOTHING = Noise(per_scan=0.03, share=0.2, wander=1.0, memory_s=3.0)
 

@@ -5,11 +5,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import Progress
 
+from jitney.config import Config
 from jitney.errors import InputError
+from jitney.files.settings import load_config
 from jitney.geometry import Pose
 from jitney.kernels import compile_kernels
 from jitney.messages import Goal
@@ -34,14 +37,20 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: progress.update(task, completed=share)
 
 
-def prepare_kernels() -> None:
+def prepare_kernels(package: str = "") -> None:
     began, told = time.monotonic(), sys.stderr.isatty()
     with progress_bar("Compiling (slow only the first time)") as advance:
-        for share in compile_kernels():
+        for share in compile_kernels(package):
             advance(share)
             if not told and time.monotonic() - began > 15:
                 say("Compiling, which is slow only the first time...")
                 told = True
+
+
+def find_config(name: str | None) -> tuple[Config, str]:
+    """The one named, or ./car.toml, and its name; or else the defaults, and no name."""
+    name = name or ("car.toml" if Path("car.toml").exists() else "")
+    return load_config(name) if name else Config(), name
 
 
 def parse_pose(option: str, text: str) -> Pose:

@@ -4,9 +4,10 @@ import asyncio
 import signal
 
 from jitney.car import Car
-from jitney.messages import Arm, Go, Goal, Outcome, Stop
+from jitney.messages import Arm, Go, Goal, Outcome, ShutDown, Stop
 from jitney_tools.cli.console import say
 from jitney_tools.cli.terminal import keys, stderr_on_a_thread
+from jitney_tools.setup.systemd import notify
 
 LOOK_S = 0.05
 LONGEST_START_S = 40.0
@@ -14,30 +15,36 @@ ENDING_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, s
 
 
 class Drive:
-    """With goals it arms the car once, and ends on arriving. Without, it maps until it is ended."""
+    """With goals it ends on arriving, and unless told to `wait` for a person, arms the car once.
+    Without, it maps until it is ended."""
 
-    def __init__(self, car: Car, goals: tuple[Goal, ...]) -> None:
-        self.has_arrived = False
+    def __init__(self, car: Car, goals: tuple[Goal, ...], wait: bool, has_arm_button: bool) -> None:
+        self.has_arrived = self.powers_off = False
         self.ending = ""
         self.track: list[tuple[float, float]] = []
         self._car, self._goals = car, goals
         self._said: dict[str, str] = {}
-        self._arm_when_ready = bool(goals)
+        self._arm_when_ready = bool(goals) and not wait
+        self._attended = wait or has_arm_button
+        car.runtime.orders.listen(self._overhear)
+        car.topics.veto.listen(self._overhear)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         for number in ENDING_SIGNALS:
             loop.add_signal_handler(number, self._end, f"ended by {number.name}")
-        with stderr_on_a_thread(), keys(loop, self._press) as attended:
-            if attended:
+        with stderr_on_a_thread(), keys(loop, self._press) as has_keyboard:
+            self._attended |= has_keyboard
+            if has_keyboard:
                 say("Space stops the car, a arms it, q ends.")
             self._car.start()
+            notify("READY=1")
             try:
                 self._car.order(Go(self._goals))
                 patience_ends = loop.time() + LONGEST_START_S
                 while not self.ending or self._is_braking(loop.time()):
                     await asyncio.sleep(LOOK_S)
-                    self._look(attended, loop.time() > patience_ends)
+                    self._look(loop.time() > patience_ends)
             finally:
                 self._car.stop()
 
@@ -45,13 +52,12 @@ class Drive:
         pulses = self._car.topics.pulses.latest
         return pulses is not None and now - pulses.time < 0.2
 
-    def _look(self, attended: bool, out_of_patience: bool) -> None:
+    def _look(self, out_of_patience: bool) -> None:
         car = self._car
-        status, progress, waiting = (
-            car.topics.status.latest,
-            car.topics.progress.latest,
-            car.waiting_for(),
-        )
+        status, progress = car.topics.status.latest, car.topics.progress.latest
+        waiting = car.waiting_for()
+        if car.runtime.now - car.topics.effort.latest.time < 1.0:  # the guard's task still turns
+            notify("WATCHDOG=1")
         self._narrate(waiting)
         if cloud := car.topics.cloud.latest:
             self.track += [cloud.pose[:2]] * (self.track[-1:] != [cloud.pose[:2]])
@@ -66,7 +72,7 @@ class Drive:
         elif progress.outcome is not Outcome.UNDER_WAY:
             self.has_arrived = progress.outcome is Outcome.ARRIVED
             self._end(progress.reason or str(progress.outcome))
-        elif not status.armed and not attended:  # nobody is there to arm it again
+        elif not status.armed and not self._attended:  # nobody is there to arm it again
             self._end(str(status))
 
     def _narrate(self, waiting: str) -> None:
@@ -86,6 +92,13 @@ class Drive:
             self._end("ended from the keyboard")
         elif not self.ending:  # never a capital A, in which an arrow key's code ends
             self._car.order(Arm() if key == "a" else Stop())
+
+    def _overhear(self, news: object) -> None:
+        """An order, or the stop button's veto, after which only a person arms the car."""
+        if isinstance(news, str) and news:
+            self._arm_when_ready = False
+        if isinstance(news, ShutDown):
+            self.powers_off, self.ending = True, self.ending or "shut down by the arm button"
 
     def _end(self, why: str) -> None:
         self.ending = self.ending or why

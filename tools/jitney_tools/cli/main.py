@@ -19,6 +19,15 @@ Folder = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="Whe
 KeepOut = Annotated[
     Path | None, typer.Option(metavar="MASK", help="A map whose occupied cells are forbidden.")
 ]
+ConfigName = Annotated[
+    str | None, typer.Option(metavar="FILE", help="Or a preset. Default: ./car.toml, if any.")
+]
+CarMap = Annotated[Path | None, typer.Option("--map", help="Without one, the car maps as it goes.")]
+Start = Annotated[str, typer.Option(metavar="X,Y,YAW", help="Where the car stands.")]
+Goals = Annotated[
+    list[str] | None, typer.Option(metavar="X,Y[,YAW]", help="Repeat it for checkpoints.")
+]
+Port = Annotated[str | None, typer.Option(metavar="DEVICE", help="The motor board's serial port.")]
 Topic = Annotated[str | None, typer.Option(help="The scan topic, if a bag has several.")]
 
 
@@ -51,28 +60,95 @@ def demo(
 
 
 @app.command()
+def init(
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE")] = Path("car.toml"),
+    vehicle: Annotated[str, typer.Option(help="f1tenth, trx4, trx6 or burger.")] = "f1tenth",
+    lidar_port: Annotated[str, typer.Option(metavar="DEVICE", help="If not on USB.")] = "auto",
+    board_port: Annotated[str, typer.Option(metavar="DEVICE", help="If not on USB.")] = "auto",
+    as_json: AsJson = False,
+) -> None:
+    """Write a commented car.toml from what is plugged in."""
+    from jitney_tools.cli.setup import write_config
+
+    write_config(output, vehicle, {"lidar": lidar_port, "board": board_port}, as_json)
+
+
+@app.command()
+def flash(
+    port: Port = None,
+    board: Annotated[
+        str | None, typer.Option(help="uno or micropython, if it cannot tell.")
+    ] = None,
+    config: ConfigName = None,
+    as_json: AsJson = False,
+) -> None:
+    """Put the firmware, and the settings of car.toml, on the motor board."""
+    from jitney_tools.cli.board import flash_board
+
+    raise typer.Exit(flash_board(port, board, config, as_json))
+
+
+@app.command()
+def doctor(config: ConfigName = None, as_json: AsJson = False) -> None:
+    """Check each part of the car, and say how to mend it."""
+    from jitney_tools.cli.setup import run_doctor
+
+    raise typer.Exit(run_doctor(config, as_json))
+
+
+@app.command()
+def hil(
+    port: Port = None,
+    emulate: Annotated[str | None, typer.Option(help="uno or micropython.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check that a motor board obeys and stops: a real one, wheels off the ground, or emulated."""
+    from jitney_tools.cli.board import check_board
+
+    raise typer.Exit(check_board(port, emulate, as_json))
+
+
+@app.command()
+def service(
+    config: ConfigName = None,
+    map_file: CarMap = None,
+    start: Start = "0,0,0",
+    goal: Goals = None,
+    user: Annotated[str | None, typer.Option(help="Default: whoever ran sudo.")] = None,
+    rules_only: Annotated[bool, typer.Option("--rules-only", help="Only the udev rules.")] = False,
+    remove: Annotated[bool, typer.Option("--remove", help="Take it all out again.")] = False,
+    root: Annotated[Path, typer.Option(help="Only write the files, under this folder.")] = Path(
+        "/"
+    ),
+    as_json: AsJson = False,
+) -> None:
+    """Start the car at boot, unarmed, under systemd's watchdog."""
+    from jitney_tools.cli.setup import install_service, remove_service, service_command
+
+    if remove:
+        remove_service(root, as_json)
+    else:
+        command = None if rules_only else service_command(config, map_file, start, goal or [])
+        install_service(command, user, root, as_json)
+
+
+@app.command()
 def run(
-    config: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Or a preset. Default: ./car.toml, if any.")
-    ] = None,
-    map_file: Annotated[
-        Path | None, typer.Option("--map", help="Without one, the car maps as it goes.")
-    ] = None,
-    start: Annotated[str, typer.Option(metavar="X,Y,YAW", help="Where the car stands.")] = "0,0,0",
-    goal: Annotated[
-        list[str] | None,
-        typer.Option(metavar="X,Y[,YAW]", help="Arms the car. Repeat it for checkpoints."),
-    ] = None,
+    config: ConfigName = None,
+    map_file: CarMap = None,
+    start: Start = "0,0,0",
+    goal: Goals = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Leave arming to a person.")] = False,
     keep_out: KeepOut = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="DIR", help="Save the map at the end.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run the car on its hardware. Space stops it, a arms it, q or Ctrl-C ends."""
+    """Run the car. --goal arms it. Then space stops it, a arms it, and q ends."""
     from jitney_tools.cli.run import run_car
 
-    raise typer.Exit(run_car(config, map_file, start, goal or [], keep_out, output, as_json))
+    raise typer.Exit(run_car(config, map_file, start, goal or [], wait, keep_out, output, as_json))
 
 
 @app.command()

@@ -13,7 +13,6 @@ from jitney.drivers.discovery import BOARD_IDS, LIDAR_IDS, candidates, trouble
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
 from jitney.files.maps import read_map
-from jitney.files.settings import load_config
 from jitney.files.text import make_folder
 from jitney.geometry import Pose
 from jitney.grid import Grid
@@ -24,9 +23,10 @@ from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
 from jitney.runtime.supervisor import Supervisor
 from jitney.vehicle import Vehicle
-from jitney_tools.cli.console import parse_goal, parse_pose, prepare_kernels, show
+from jitney_tools.cli.console import find_config, parse_goal, parse_pose, prepare_kernels, show
 from jitney_tools.cli.drive import Drive
 from jitney_tools.cli.map import save_map
+from jitney_tools.setup.systemd import power_off
 
 FARTHEST_UNMAPPED_GOAL = 200.0
 
@@ -36,12 +36,12 @@ def run_car(
     map_file: Path | None,
     start_text: str,
     goal_texts: list[str],
+    wait: bool,
     keep_out_file: Path | None,
     folder: Path | None,
     as_json: bool,
 ) -> int:
-    config_name = config_name or ("car.toml" if Path("car.toml").exists() else None)
-    config = load_config(config_name) if config_name else Config()
+    config, config_name = find_config(config_name)
     start, goals = parse_pose("--start", start_text), tuple(map(parse_goal, goal_texts))
     grid, keep_out = (read_map(path) if path else None for path in (map_file, keep_out_file))
     ports = HardwarePorts()
@@ -54,7 +54,7 @@ def run_car(
     gc.freeze()  # or a collection would walk all of numba while the car drives
     with asyncio.Runner() as runner:
         car = Car(config, Supervisor(RealClock(runner.get_loop())), ports, start, grid, keep_out)
-        drive = Drive(car, goals)
+        drive = Drive(car, goals, wait, has_arm_button=config.panel.arm_pin is not None)
         runner.run(drive.run())
     if folder:
         save_map(folder, car.map(), drive.track, "The car's map")
@@ -66,6 +66,8 @@ def run_car(
         "tasks": {name: asdict(timing) for name, timing in car.runtime.timings.items()},
     }
     show(result, "Arrived." if arrived else f"Stopped ({drive.ending}).", as_json)
+    if drive.powers_off:
+        power_off()
     return int(bool(goals) and not arrived)
 
 

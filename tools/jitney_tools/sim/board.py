@@ -1,7 +1,8 @@
-"""A motor board: the firmware's own core, on a wire, with an Uno's habit of resetting."""
+"""A motor board on a simulated car: the firmware's core alone, or a whole emulated board."""
 
-from jitney_board.core import Core, Senses
+from jitney_board.core import Core
 from jitney_board.ticks import PERIOD
+from jitney_tools.emulation.board import EmulatedBoard, Inputs
 from jitney_tools.sim.wire import Wire
 
 BAUD = 115200
@@ -9,21 +10,23 @@ BOOT_S = 1.4
 TICKS_AT_BOOT = PERIOD - 20_000  # so that every run of some length sees the counter wrap
 
 
-class BoardEmulator:
+class CoreBoard:
+    """Quick to run. It has an Uno's habit of resetting when its port is opened."""
+
     def __init__(self) -> None:
-        self.senses = Senses()
-        self.senses.battery_mv = 7800
+        self.inputs = Inputs()
         self.wire = Wire(BAUD)
-        self.core: Core | None = None
+        self._core: Core | None = None
+        self._stored = b""
         self._inward = Wire(BAUD)
         self._boots_at = 0.0
 
     @property
     def pulses(self) -> tuple[int, int]:
-        return self.core.outputs if self.core else (0, 0)
+        return self._core.outputs if self._core else (0, 0)
 
     def reset(self, now: float) -> None:
-        self.core, self._boots_at = None, now + BOOT_S
+        self._core, self._boots_at = None, now + BOOT_S
 
     def set_dtr(self, now: float, asserted: bool) -> None:
         if asserted:
@@ -37,7 +40,39 @@ class BoardEmulator:
         if now < self._boots_at:
             return
         ticks_ms = (TICKS_AT_BOOT + round(1000 * (now - self._boots_at))) % PERIOD
-        if self.core is None:
-            self.core = Core(ticks_ms)
-            self.core.senses = self.senses
-        self.wire.send(now, self.core.step(ticks_ms, heard))
+        self._core = core = self._core or Core(ticks_ms, self._stored)
+        senses, inputs = core.senses, self.inputs
+        senses.steering_us, senses.throttle_us, senses.third_us = inputs.rc_us
+        senses.stop_switch, senses.battery_mv = inputs.stop_switch, inputs.battery_mv
+        senses.wheel_ticks = inputs.wheel_ticks
+        replies = core.step(ticks_ms, heard)
+        if heard:  # a real board's next turn would come within a millisecond
+            replies += core.step(ticks_ms, b"")
+        self.wire.send(now, replies)
+        if core.unsaved:
+            core.unsaved, self._stored = False, core.control.settings.stored()
+
+
+class FirmwareBoard:
+    def __init__(self, board: EmulatedBoard) -> None:
+        self.inputs = board.inputs
+        self.wire = Wire(BAUD)
+        self._board = board
+
+    @property
+    def pulses(self) -> tuple[int, int]:
+        return self._board.pulses
+
+    def reset(self, now: float) -> None:
+        self._board.reset()
+
+    def set_dtr(self, now: float, asserted: bool) -> None:
+        if asserted:
+            self._board.open_port()
+
+    def hear(self, now: float, data: bytes) -> None:
+        self._board.write(data)
+
+    def step(self, now: float) -> None:
+        self._board.advance(now - self._board.time)
+        self.wire.send(now, self._board.read())

@@ -32,7 +32,7 @@ def inject(kind: FaultKind, rig: Rig, ports: RigPorts, now: float, begins: bool)
     elif kind == "board_reset" and begins:
         rig.board.reset(now)
     elif kind == "rc_takeover":
-        rig.board.senses.steering_us, rig.board.senses.throttle_us = 1500 + 200 * begins, 1500
+        rig.board.inputs.rc_us = 1500 + 200 * begins, 1500, 1500
 
 
 def _replug(socket: Socket, plugged: bool) -> None:

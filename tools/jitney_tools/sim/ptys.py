@@ -10,6 +10,7 @@ from types import TracebackType
 from jitney_tools.sim.rig import STEP_S, Device, Rig
 
 POLL_S = 0.002
+LONGEST_CATCH_UP_S = 0.08
 
 
 class PtyRig:
@@ -17,12 +18,12 @@ class PtyRig:
 
     def __init__(self, rig: Rig) -> None:
         self.rig = rig
-        self.truth: list[tuple[float, ...]] = []
         self._ends = [os.openpty(), os.openpty()]
         for ours, theirs in self._ends:
             tty.setraw(theirs)
             os.set_blocking(ours, False)
         self.lidar_port, self.board_port = (os.ttyname(theirs) for _, theirs in self._ends)
+        self._lock = threading.Lock()
         self._ending = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="rig")
 
@@ -39,20 +40,27 @@ class PtyRig:
             for end in ends:
                 os.close(end)
 
+    def pull_board_cable(self) -> None:
+        """The board keeps its power, and the program's port fails as a USB one does."""
+        with self._lock:
+            for end in self._ends.pop():
+                os.close(end)
+
     def _serve(self) -> None:
         began, steps = time.monotonic(), 0
         while not self._ending.wait(POLL_S):
+            # If this thread is held up, the car's world waits: it must not look like silence.
+            began += max(time.monotonic() - began - steps * STEP_S - LONGEST_CATCH_UP_S, 0.0)
             now = time.monotonic() - began
-            # First what the car has sent, lest a pause of this thread look like its silence.
-            self._pump(steps * STEP_S, now)
+            with self._lock:
+                self._pump(steps * STEP_S, now)
             while (steps + 1) * STEP_S <= now:
                 steps += 1
                 self.rig.step(steps * STEP_S)
-                self.truth.append((steps * STEP_S, *self.rig.body.pose))
 
     def _pump(self, stepped_to: float, now: float) -> None:
         devices: list[Device] = [self.rig.lidar, self.rig.board]
-        for (end, _), device in zip(self._ends, devices, strict=True):
+        for (end, _), device in zip(self._ends, devices, strict=False):
             with suppress(BlockingIOError):
                 device.hear(stepped_to, os.read(end, 4096))
             with suppress(BlockingIOError):

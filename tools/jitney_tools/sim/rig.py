@@ -13,6 +13,7 @@ from jitney.errors import InputError
 from jitney.geometry import Pose
 from jitney.runtime.ports import Measure, SerialDevice
 from jitney.vehicle import Vehicle
+from jitney_tools.emulation.board import EmulatedBoard
 from jitney_tools.sim import board
 from jitney_tools.sim.body import Body
 from jitney_tools.sim.imu import ImuEmulator, ImuModel
@@ -20,12 +21,13 @@ from jitney_tools.sim.lidar import LidarEmulator, LidarModel
 from jitney_tools.sim.world import World
 
 STEP_S = 0.01
-Device = LidarEmulator | board.BoardEmulator
+Device = LidarEmulator | board.CoreBoard | board.FirmwareBoard
 
 
 class Parts(NamedTuple):
     lidar: LidarModel = LidarModel()
     imu: ImuModel | None = ImuModel()
+    board: EmulatedBoard | None = None  # None: only the firmware's core
 
 
 class Rig:
@@ -39,7 +41,9 @@ class Rig:
         self.body = Body(config, start, 0.0, for_body)
         self.lidar = LidarEmulator(parts.lidar, config, world, self.body, for_lidar)
         self.imu = ImuEmulator(parts.imu, self.body, for_imu) if parts.imu else None
-        self.board = board.BoardEmulator()
+        self.board = board.FirmwareBoard(parts.board) if parts.board else board.CoreBoard()
+        self.pins = {config.panel.stop_pin: False}  # the Pi's; an open one is high
+        self._metres_per_tick, self._rolled = config.board.metres_per_tick, 0.0
         self._world = world
         world.robots[self.body] = start, self.outline
 
@@ -47,6 +51,9 @@ class Rig:
         self.board.step(now)
         self.body.step(now, self.board.pulses)
         self._world.robots[self.body] = self.body.pose, self.outline
+        if self._metres_per_tick:
+            self._rolled += abs(self.body.speed) * STEP_S
+            self.board.inputs.wheel_ticks = int(self._rolled / self._metres_per_tick)
         self.lidar.step(now)
         if self.imu:
             self.imu.step()
@@ -108,6 +115,12 @@ class RigPorts:
 
     def write_register(self, bus: int, address: int, register: int, value: int) -> None:
         self._imu().write(address, register, value)
+
+    def read_pin(self, pin: int) -> bool:
+        return self._rig.pins.get(pin, True)
+
+    def write_pin(self, pin: int, high: bool) -> None:
+        self._rig.pins[pin] = high
 
     def _imu(self) -> ImuEmulator:
         if self._rig.imu is None:

@@ -12,7 +12,7 @@ from jitney.runtime.ports import Ports
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.topics import Topic
 
-BOOT_S = 3.0  # opening the port resets an Uno, which is then deaf for 1.4 s
+BOOT_S = 3.0  # an Uno is deaf for 1.4 s after its port is opened, then arms its ESC for 2 s
 REPEAT_S = 0.1
 SILENCE_S = 0.3
 STALE_PULSES_S = 0.1
@@ -75,8 +75,8 @@ class Board:
                 if line.kind == "V" and line.values[:1] == (protocol.VERSION,):
                     return
                 if line.kind == "V":
-                    raise DeviceError("the motor board speaks another version: flash it again")
-        raise DeviceError("no motor board answers: check [board] port, and flash its firmware")
+                    raise DeviceError("the motor board speaks another version: run `jitney flash`")
+        raise DeviceError("no motor board answers: check [board] port, or run `jitney flash`")
 
     async def _configure(self) -> Telemetry:
         for _ in range(round(BOOT_S / REPEAT_S)):
@@ -118,16 +118,16 @@ class Board:
         self._send("D", pulses.first_us, pulses.second_us)
 
     def _report(self, telemetry: Telemetry) -> BoardReport:
-        known = telemetry.reason < len(protocol.REASONS)
         return BoardReport(
             time=self._runtime.now,
             armed=telemetry.mode == protocol.AUTOMATIC,
             stops=self._stops,
-            why_stopped=protocol.REASONS[telemetry.reason] if known else "the motor board stopped",
+            why_stopped=protocol.reason_text(telemetry.reason),
             taken_over=telemetry.reason == protocol.TAKEOVER,
             rc_us=(telemetry.rc_steering_us, telemetry.rc_throttle_us),
             outputs_us=(telemetry.first_us, telemetry.second_us),
             battery_volts=telemetry.battery_mv / 1000,
+            wheel_ticks=telemetry.wheel_ticks,
         )
 
     def _newest_telemetry(self) -> Telemetry | None:

@@ -7,19 +7,21 @@ from typing import NamedTuple
 from jitney.config import Config
 
 VERSION = 1
+FIRMWARE = 1  # the one that ships with this Jitney
 BAUD = 115200
 SEQUENCES = 1 << 16
 AUTOMATIC = 1
 DIFFERENTIAL, DOUBLE_TAP, FIRST_INVERTED, SECOND_INVERTED = 1, 2, 4, 8
+THIRD_CHANNEL, NO_RECEIVER = 16, 32
 THROTTLE_TRAVEL_US = 500
-TAKEOVER = 4
+TAKEOVER, STOP_SWITCH = 4, 5
 REASONS = (
     "the motor board reset",
     "the link to the motor board began again",
     "the motor board was told to stop",
     "the motor board heard no command for 200 ms",
     "the RC transmitter took over",
-    "the stop switch is open",
+    "the board's stop switch is open: close it, or if there is none, link its pin to ground",
     "the RC transmitter's signal was lost",
     "the motor board was configured again",
 )
@@ -43,6 +45,10 @@ class Telemetry(NamedTuple):
     second_us: int
     battery_mv: int
     wheel_ticks: int
+
+
+def reason_text(reason: int) -> str:
+    return REASONS[reason] if reason < len(REASONS) else "the motor board stopped"
 
 
 def encode(line: Line) -> bytes:
@@ -77,6 +83,7 @@ def settings(config: Config) -> tuple[int, ...]:
     else:
         first = _output(steering.neutral_us, steering.travel_us)
         flags |= FIRST_INVERTED * steering.inverted
+    flags |= {"three-channel": THIRD_CHANNEL, "none": NO_RECEIVER}.get(config.board.receiver, 0)
     return flags, *first, *second, round(throttle.dead_band_us[0])
 
 

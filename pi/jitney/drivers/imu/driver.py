@@ -40,7 +40,9 @@ class Imu:
                 await self._use(find_chip(self._ports, self._config.bus))
             except (OSError, DeviceError) as error:
                 self.settling = False
-                self.health.update(Health(False, f"{self._trouble(error)}; driving without it"))
+                self.health.update(
+                    Health(False, f"the car drives without it; {self._trouble(error)}")
+                )
                 await self._runtime.sleep(RETRY_S)
 
     async def _use(self, chip: Chip) -> None:
@@ -71,7 +73,7 @@ class Imu:
         if isinstance(error, DeviceError):
             return f"{bus}: {error}"
         if error.errno == errno.ENOENT:
-            return f"there is no {bus}: enable I2C in raspi-config"
+            return f"there is no {bus}: run `sudo raspi-config nonint do_i2c 0`, and reboot"
         if error.errno == errno.EACCES:
             return f"{bus} may not be opened: run `sudo adduser $USER i2c`, and log in again"
         return f"no IMU answers on {bus}: check its wires"

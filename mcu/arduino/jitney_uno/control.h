@@ -1,0 +1,119 @@
+// Who is in charge of the two outputs, and all that takes charge away from them.
+#pragma once
+#include "bench.h"
+#include "brake.h"
+
+enum Mode : uint8_t { MANUAL, AUTOMATIC, BENCH };
+enum Reason : uint8_t { RESET, HELLO, TOLD, SILENCE, TAKEOVER, STOP_SWITCH, RADIO_LOST, CONFIGURED };
+
+// The board's inputs. A pulse of 0 is no signal.
+struct Senses {
+  int steeringUs, throttleUs, thirdUs;
+  bool stopSwitch;
+  uint16_t batteryMv, wheelTicks;
+};
+
+class Control {
+ public:
+  Settings settings;
+  Mode mode = MANUAL;
+  Reason reason = RESET;
+  uint16_t token = 0;  // changes at every stop, so that no earlier line can arm it again
+  bool ready = false;
+  Bench bench;
+
+  void begin(Millis now, const Settings &stored) {
+    beganAt = now;
+    configure(now, stored);
+  }
+
+  void configure(Millis now, const Settings &newSettings) {
+    settings = newSettings;
+    brake.begin(now);  // its old pulse may mean anything now
+  }
+
+  void arm(Millis now) {
+    mode = AUTOMATIC;
+    command(now, settings.neutral());
+  }
+
+  void beginBench() {
+    mode = BENCH;
+    bench = Bench();
+  }
+
+  void command(Millis now, Pulses pulses) {
+    commanded = pulses;
+    commandedAt = now;
+  }
+
+  void stop(Millis now, Reason why) {
+    mode = MANUAL;
+    reason = why;
+    token++;                     // safety: arming
+    brake.apply(now, settings);  // safety: brake
+  }
+
+  Pulses outputs(Millis now, const Senses &senses) {
+    ready = ready || since(now, beganAt) >= ESC_ARMING_MS;
+    watch(now, senses);
+    Pulses wanted;
+    if (!ready) {  // safety: power-on
+      wanted = settings.neutral();
+    } else if (mode == AUTOMATIC) {
+      wanted = commanded;
+    } else if (mode == BENCH) {
+      wanted = bench.outputs(now, settings);
+    } else {
+      wanted = byRadio(senses);
+    }
+    return {settings.first().limited(wanted.first), brake.throttle(now, settings, wanted.second)};
+  }
+
+ private:
+  static const Millis ESC_ARMING_MS = 2000;
+  static const Millis SILENCE_MS = 200;  // with a frame of 20 ms, on the pins within 250 ms
+  static const int STICK_US = 120;       // beyond any trim or jitter
+  Brake brake;
+  Pulses commanded;
+  Millis beganAt, commandedAt;
+  bool hadRadio = false, centred = false;
+
+  void watch(Millis now, const Senses &senses) {
+    const bool radio = hasRadio(senses), moved = radio && stickMoved(senses);
+    const bool needsRadio = hadRadio || (settings.thirdChannel() && mode == AUTOMATIC);
+    hadRadio = radio;
+    // The sticks count only once they have been at rest, so that nothing starts at full throttle.
+    centred = radio && (centred || !moved);
+    if (senses.stopSwitch) {  // safety: stop switch
+      centred = false;        // safety: stop switch
+      if (mode != MANUAL || reason != STOP_SWITCH) stop(now, STOP_SWITCH);
+    } else if (needsRadio && !radio) {  // safety: radio loss
+      stop(now, RADIO_LOST);
+    } else if (moved && mode != MANUAL) {  // safety: takeover
+      stop(now, TAKEOVER);
+    } else if (mode == AUTOMATIC && since(now, commandedAt) >= SILENCE_MS) {  // safety: silence
+      stop(now, SILENCE);
+    }
+    if (moved && centred) brake.release();
+  }
+
+  bool hasRadio(const Senses &senses) const {
+    if (settings.noReceiver()) return false;                       // safety: radio noise
+    if (settings.thirdChannel() && !senses.thirdUs) return false;  // safety: third channel
+    return senses.steeringUs > 0 && senses.throttleUs > 0;
+  }
+
+  bool stickMoved(const Senses &senses) const {
+    const Pulses rest = settings.differential() ? Pulses{CENTRE_US, CENTRE_US} : settings.neutral();
+    return abs(senses.steeringUs - rest.first) > STICK_US ||
+           abs(senses.throttleUs - rest.second) > STICK_US;
+  }
+
+  Pulses byRadio(const Senses &senses) const {
+    if (!centred) return settings.neutral();  // safety: power-on
+    if (!settings.differential()) return {senses.steeringUs, senses.throttleUs};
+    const int right = senses.steeringUs - CENTRE_US, forward = senses.throttleUs - CENTRE_US;
+    return {settings.first().at(forward + right), settings.second().at(forward - right)};
+  }
+};

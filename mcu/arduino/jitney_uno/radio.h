@@ -1,0 +1,28 @@
+// One channel of the RC receiver: a signal only once it has sent a few sound pulses in a row.
+#pragma once
+#include "settings.h"
+#include "ticks.h"
+
+class Channel {
+ public:
+  void hear(Millis now, uint16_t pulseUs) {
+    if (pulseUs < SHORTEST_US || pulseUs > LONGEST_US) return;  // safety: radio noise
+    width = pulseUs;
+    heardAt = now;
+    if (inARow < PULSES_TO_TRUST) inARow++;
+  }
+
+  // 0 for no signal.
+  int widthUs(Millis now) {
+    if (since(now, heardAt) > LOST_MS) inARow = 0;  // safety: radio loss
+    if (inARow < PULSES_TO_TRUST) return 0;         // safety: radio noise
+    return width;
+  }
+
+ private:
+  static const uint8_t PULSES_TO_TRUST = 3;
+  static const Millis LOST_MS = 90;
+  int width = 0;
+  uint8_t inARow = 0;
+  Millis heardAt = 0;
+};

@@ -1,0 +1,65 @@
+// What the board knows of its car.
+#pragma once
+#include "lines.h"
+
+const int SHORTEST_US = 800, CENTRE_US = 1500, LONGEST_US = 2200, WIDEST_DEAD_BAND_US = 300;
+const uint8_t SETTINGS_COUNT = 8;
+
+struct Pulses {
+  int first, second;
+};
+
+struct Output {
+  int low, neutral, high, sense;
+
+  int limited(int pulseUs) const {
+    pulseUs = max(pulseUs, low);   // safety: limits
+    pulseUs = min(pulseUs, high);  // safety: limits
+    return pulseUs;
+  }
+
+  // The pulse this far from neutral: forward, or to the right.
+  int at(int offsetUs) const { return neutral + sense * offsetUs; }
+};
+
+// The values of a C line.
+struct Settings {
+  uint16_t values[SETTINGS_COUNT] = {0, 1000, 1500, 2000, 1000, 1500, 2000, 65};
+
+  bool differential() const { return values[0] & 1; }
+  bool doubleTap() const { return values[0] & 2; }
+  bool thirdChannel() const { return values[0] & 16; }
+  bool noReceiver() const { return values[0] & 32; }
+  Output first() const { return output(1, values[0] & 4); }
+  Output second() const { return output(4, values[0] & 8); }
+  int deadBandUs() const { return values[7]; }
+  Pulses neutral() const { return {(int)values[2], (int)values[5]}; }
+
+  static Settings from(const Line &line) {
+    Settings settings;
+    memcpy(settings.values, line.values, sizeof values);
+    return settings;
+  }
+
+  Line asLine(uint16_t sequence) const {
+    Line line = {'S', sequence, SETTINGS_COUNT, {}};
+    memcpy(line.values, values, sizeof values);
+    return line;
+  }
+
+ private:
+  Output output(uint8_t at, bool inverted) const {
+    return {(int)values[at], (int)values[at + 1], (int)values[at + 2], inverted ? -1 : 1};
+  }
+};
+
+inline bool areSound(const Line &line) {
+  const uint16_t *values = line.values;
+  if (line.count != SETTINGS_COUNT || values[7] > WIDEST_DEAD_BAND_US) return false;
+  if ((values[0] & 3) == 3) return false;  // differential and double-tap
+  for (uint8_t at = 1; at <= 4; at += 3) {
+    if (values[at] < SHORTEST_US || values[at + 2] > LONGEST_US) return false;
+    if (values[at] > values[at + 1] || values[at + 1] > values[at + 2]) return false;
+  }
+  return true;
+}

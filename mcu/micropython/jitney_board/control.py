@@ -1,0 +1,109 @@
+"""Who is in charge of the two outputs, and all that takes charge away from them."""
+
+from jitney_board.bench import Bench
+from jitney_board.brake import Brake
+from jitney_board.settings import CENTRE_US, Settings
+from jitney_board.ticks import since
+
+MANUAL, AUTOMATIC, BENCH = range(3)
+RESET, HELLO, TOLD, SILENCE, TAKEOVER, STOP_SWITCH, RADIO_LOST, CONFIGURED = range(8)
+ESC_ARMING_MS = 2000
+SILENCE_MS = 200  # with a frame of 20 ms, the stop is on the pins within 250 ms
+STICK_US = 120  # beyond any trim or jitter
+
+
+class Senses:
+    """The board's inputs. A pulse of 0 is no signal."""
+
+    def __init__(self) -> None:
+        self.steering_us = self.throttle_us = self.third_us = 0
+        self.stop_switch = False
+        self.battery_mv = self.wheel_ticks = 0
+
+
+class Control:
+    def __init__(self, now_ms: int, settings: Settings) -> None:
+        self.settings = settings
+        self.mode, self.reason = MANUAL, RESET
+        self.token = 0  # changes at every stop, so that no earlier line can arm it again
+        self.ready = False
+        self.bench = Bench(now_ms)
+        self._brake = Brake(now_ms)
+        self._commanded = settings.neutral
+        self._began_at = self._commanded_at = now_ms
+        self._had_radio = self._centred = False
+
+    def configure(self, now_ms: int, settings: Settings) -> None:
+        self.settings, self._brake = settings, Brake(now_ms)  # its old pulse may mean anything now
+
+    def arm(self, now_ms: int) -> None:
+        self.mode = AUTOMATIC
+        self.command(now_ms, self.settings.neutral)
+
+    def begin_bench(self, now_ms: int) -> None:
+        self.mode, self.bench = BENCH, Bench(now_ms)
+
+    def command(self, now_ms: int, pulses: "tuple[int, int]") -> None:
+        self._commanded, self._commanded_at = pulses, now_ms
+
+    def stop(self, now_ms: int, reason: int) -> None:
+        self.mode, self.reason = MANUAL, reason
+        self.token = (self.token + 1) & 0xFFFF  # safety: arming
+        self._brake.apply(now_ms, self.settings)  # safety: brake
+
+    def outputs(self, now_ms: int, senses: Senses) -> "tuple[int, int]":
+        settings = self.settings
+        self.ready = self.ready or since(now_ms, self._began_at) >= ESC_ARMING_MS
+        self._watch(now_ms, senses)
+        if not self.ready:  # safety: power-on
+            first, second = settings.neutral
+        elif self.mode == AUTOMATIC:
+            first, second = self._commanded
+        elif self.mode == BENCH:
+            first, second = self.bench.outputs(now_ms, settings)
+        else:
+            first, second = self._by_radio(senses)
+        return settings.first.limited(first), self._brake.throttle(now_ms, settings, second)
+
+    def _watch(self, now_ms: int, senses: Senses) -> None:
+        radio = self._has_radio(senses)
+        moved = radio and self._stick_moved(senses)
+        needs_radio = self._had_radio or (self.settings.third_channel and self.mode == AUTOMATIC)
+        self._had_radio = radio
+        # The sticks count only once they have been at rest, so nothing starts at full throttle.
+        self._centred = radio and (self._centred or not moved)
+        if senses.stop_switch:  # safety: stop switch
+            self._centred = False  # safety: stop switch
+            if self.mode != MANUAL or self.reason != STOP_SWITCH:
+                self.stop(now_ms, STOP_SWITCH)
+        elif needs_radio and not radio:  # safety: radio loss
+            self.stop(now_ms, RADIO_LOST)
+        elif moved and self.mode != MANUAL:  # safety: takeover
+            self.stop(now_ms, TAKEOVER)
+        elif self.mode == AUTOMATIC and self._is_silent(now_ms):  # safety: silence
+            self.stop(now_ms, SILENCE)
+        if moved and self._centred:
+            self._brake.release()
+
+    def _is_silent(self, now_ms: int) -> bool:
+        return since(now_ms, self._commanded_at) >= SILENCE_MS
+
+    def _has_radio(self, senses: Senses) -> bool:
+        if self.settings.no_receiver:  # safety: radio noise
+            return False
+        if self.settings.third_channel and not senses.third_us:  # safety: third channel
+            return False
+        return senses.steering_us > 0 and senses.throttle_us > 0
+
+    def _stick_moved(self, senses: Senses) -> bool:
+        rest = (CENTRE_US, CENTRE_US) if self.settings.differential else self.settings.neutral
+        return max(abs(senses.steering_us - rest[0]), abs(senses.throttle_us - rest[1])) > STICK_US
+
+    def _by_radio(self, senses: Senses) -> "tuple[int, int]":
+        settings = self.settings
+        if not self._centred:  # safety: power-on
+            return settings.neutral
+        if not settings.differential:
+            return senses.steering_us, senses.throttle_us
+        right, forward = senses.steering_us - CENTRE_US, senses.throttle_us - CENTRE_US
+        return settings.first.at(forward + right), settings.second.at(forward - right)

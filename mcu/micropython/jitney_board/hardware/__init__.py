@@ -1,0 +1,1 @@
+"""All that touches a Pico or an ESP32."""

@@ -1,0 +1,82 @@
+"""The main loop: inputs and the serial port into the core, and the core's outputs onto the pins."""
+
+import os
+import select
+import sys
+import time
+
+import machine
+import micropython
+
+from jitney_board.core import Core
+from jitney_board.hardware import pins
+from jitney_board.hardware.inputs import Inputs
+
+SETTINGS_FILE, PARTIAL_FILE, UPDATE_FILE = "settings.txt", "settings.partial", "updating"
+WATCHDOG_MS = 500  # longer than a write to flash
+MOST_BYTES_A_TURN = 96  # so that a flood cannot hold up the safety checks
+
+
+def main() -> None:
+    if UPDATE_FILE in os.listdir():
+        os.remove(UPDATE_FILE)
+        return  # to the REPL, this once, with no pulses and no watchdog
+    micropython.kbd_intr(-1)  # safety: bad lines
+    core = Core(_now_ms(), _stored())
+    outputs = [
+        machine.PWM(machine.Pin(number), freq=50, duty_ns=1000 * pulse_us)
+        for number, pulse_us in zip((pins.FIRST_OUT, pins.SECOND_OUT), core.outputs)  # noqa: B905
+    ]
+    try:
+        _run(core, outputs)
+    finally:
+        for output in outputs:  # or the last pulse would go on without us
+            output.duty_ns(0)
+
+
+def _run(core: Core, outputs: "list[machine.PWM]") -> None:
+    inputs, port, watchdog = Inputs(), select.poll(), None
+    port.register(sys.stdin, select.POLLIN)
+    watchdog = machine.WDT(timeout=WATCHDOG_MS)  # safety: hang
+    while not core.wants_update:
+        received = b""
+        while len(received) < MOST_BYTES_A_TURN and port.poll(0):
+            received += sys.stdin.buffer.read(1)
+        now_ms, before = _now_ms(), core.outputs
+        inputs.read(now_ms, core.senses)
+        replies = core.step(now_ms, received)
+        if core.outputs != before:
+            outputs[0].duty_ns(1000 * core.outputs[0])
+            outputs[1].duty_ns(1000 * core.outputs[1])
+        if replies:
+            sys.stdout.buffer.write(replies)
+        if watchdog:
+            watchdog.feed()
+        # Writing to flash holds everything up, so it waits until the motors are at neutral.
+        if core.unsaved and core.outputs[1] == core.control.settings.neutral[1]:
+            core.unsaved = False
+            _store(core.control.settings.stored())
+        time.sleep_ms(1)
+    # A watchdog cannot be stopped, and would cut an update short. Only a reset is rid of it.
+    with open(UPDATE_FILE, "w"):
+        pass
+    machine.reset()
+
+
+def _now_ms() -> int:
+    """It is a plain number, whatever the stubs say, and `ticks.since` allows for its wrapping."""
+    return time.ticks_ms()  # type: ignore[return-value]
+
+
+def _stored() -> bytes:
+    try:
+        with open(SETTINGS_FILE, "rb") as file:
+            return bytes(file.read(64))
+    except OSError:
+        return b""
+
+
+def _store(text: bytes) -> None:
+    with open(PARTIAL_FILE, "wb") as file:
+        file.write(text)
+    os.rename(PARTIAL_FILE, SETTINGS_FILE)

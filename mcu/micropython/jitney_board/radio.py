@@ -1,0 +1,26 @@
+"""One channel of the RC receiver: a signal only once it has sent a few sound pulses in a row."""
+
+from jitney_board.settings import LONGEST_US, SHORTEST_US
+from jitney_board.ticks import since
+
+PULSES_TO_TRUST = 3
+LOST_MS = 90
+
+
+class Channel:
+    def __init__(self) -> None:
+        self._width_us = self._in_a_row = self._heard_at = 0
+
+    def hear(self, now_ms: int, width_us: int) -> None:
+        if not SHORTEST_US <= width_us <= LONGEST_US:  # safety: radio noise
+            return
+        self._width_us, self._heard_at = width_us, now_ms
+        self._in_a_row = min(self._in_a_row + 1, PULSES_TO_TRUST)
+
+    def width_us(self, now_ms: int) -> int:
+        """0 for no signal."""
+        if since(now_ms, self._heard_at) > LOST_MS:  # safety: radio loss
+            self._in_a_row = 0
+        if self._in_a_row < PULSES_TO_TRUST:  # safety: radio noise
+            return 0
+        return self._width_us

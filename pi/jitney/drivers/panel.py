@@ -1,0 +1,117 @@
+"""The GPIO panel's task: a stop button, an arm button, a status LED and a buzzer."""
+
+import math
+from contextlib import suppress
+
+from jitney.config import PanelConfig
+from jitney.messages import Arm, Health, Mode, ShutDown, Status, Stop
+from jitney.runtime.ports import Ports
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.topics import Topic
+
+SHORTEST_PRESS_S, LONGEST_PRESS_S, SHUT_DOWN_S = 0.05, 1.5, 3.0
+STAND_CLEAR_S = 1.0  # from the press to arming, with the buzzer on
+RETRY_S = 5.0
+# Every so many seconds, on for so many.
+BLINKS = {
+    Mode.MANUAL: (2.0, 0.1),
+    Mode.ARMED: (1.0, 1.0),
+    Mode.DRIVING: (1.0, 1.0),
+    Mode.BLOCKED: (1.0, 0.5),
+    Mode.FAULT: (0.2, 0.1),
+}
+FAULT_BEEPS_S = 0.6
+LOW_BATTERY_CHIRP = (5.0, 0.1)
+
+
+class Panel:
+    """`veto` holds why the car must not drive, or nothing."""
+
+    def __init__(
+        self,
+        runtime: Supervisor,
+        ports: Ports,
+        config: PanelConfig,
+        status: Topic[Status],
+        battery: Topic[Health],
+        veto: Topic[str],
+    ) -> None:
+        self.health = Topic(Health(not config.pins, "starting" if config.pins else "none"))
+        self._runtime, self._ports, self._config = runtime, ports, config
+        self._status, self._battery, self._veto = status, battery, veto
+        self._pressed_at: float | None = -math.inf  # so a button stuck from the start does nothing
+        self._arm_at = math.inf
+        self._faultless_at = -math.inf
+        self._levels: dict[int, bool] = {}
+        runtime.orders.listen(self._think_again)
+        veto.publish("the stop button has not been read yet" * (config.stop_pin is not None))
+
+    async def run(self) -> None:
+        while not self._config.pins:
+            await self._runtime.sleep(3600)
+        while True:
+            try:
+                await self._use()
+            except OSError as error:
+                text = f"GPIO fails ({error.strerror}): run `jitney doctor`"
+                self.health.update(Health(False, text))
+                self._veto.update(f"the stop button: {text}" * (self._config.stop_pin is not None))
+                await self._runtime.sleep(RETRY_S)
+
+    async def _use(self) -> None:
+        config, self._levels = self._config, {}
+        try:
+            while True:
+                # The button opens a loop to ground, so a cut wire stops the car as well.
+                stop = config.stop_pin is not None and self._ports.read_pin(config.stop_pin)
+                self._veto.update("the stop button is pressed, or its wire is cut" * stop)
+                if config.arm_pin is not None:
+                    self._watch_arm_button(not self._ports.read_pin(config.arm_pin), stop)
+                self._signal()
+                self.health.update(Health(True, "working"))
+                await self._runtime.tick()
+        finally:
+            with suppress(OSError):
+                self._set(config.led_pin, False)
+                self._set(config.buzzer_pin, False)
+
+    def _watch_arm_button(self, pressed: bool, stop: bool) -> None:
+        now = self._runtime.now
+        held_s = 0.0 if self._pressed_at is None else now - self._pressed_at
+        if not pressed:
+            self._pressed_at = None
+            if SHORTEST_PRESS_S <= held_s <= LONGEST_PRESS_S:
+                self._arm_at = now + STAND_CLEAR_S
+        elif self._pressed_at is None:
+            self._pressed_at = now
+        elif SHUT_DOWN_S <= held_s < math.inf:
+            self._pressed_at = -math.inf
+            self._runtime.orders.publish(ShutDown())
+        if stop or pressed or self._status.latest.armed:
+            self._arm_at = math.inf
+        if now >= self._arm_at:
+            self._arm_at = math.inf
+            self._runtime.orders.publish(Arm())
+
+    def _think_again(self, order: object) -> None:
+        if isinstance(order, Stop):
+            self._arm_at = math.inf
+
+    def _signal(self) -> None:
+        now, mode = self._runtime.now, self._status.latest.mode
+        if mode is not Mode.FAULT:
+            self._faultless_at = now
+        lit = _is_on(now, BLINKS[mode])
+        fault_beep = mode is Mode.FAULT and now - self._faultless_at < FAULT_BEEPS_S and lit
+        chirp = not self._battery.latest.working and _is_on(now, LOW_BATTERY_CHIRP)
+        self._set(self._config.led_pin, lit)
+        self._set(self._config.buzzer_pin, self._arm_at < math.inf or fault_beep or chirp)
+
+    def _set(self, pin: int | None, high: bool) -> None:
+        if pin is not None and self._levels.get(pin) != high:
+            self._ports.write_pin(pin, high)
+            self._levels[pin] = high
+
+
+def _is_on(now: float, pattern: tuple[float, float]) -> bool:
+    return now % pattern[0] < pattern[1]

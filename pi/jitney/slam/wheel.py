@@ -1,0 +1,41 @@
+"""A wheel sensor's ticks, as a correction to the speed that the commands suggest."""
+
+import math
+
+CATCH_UP_S = 0.25  # several reports, as each holds only a few ticks and comes a little late
+COUNTER = 1 << 16
+LONGEST_GAP_S = 0.3
+ROLLING = 0.05
+
+
+class Wheel:
+    """The corrected speed adds up to the distance that the ticks do, so it does not drift."""
+
+    def __init__(self, metres_per_tick: float) -> None:
+        self.is_credible = False  # not if it is dead, or the wheel spins or is stuck
+        self._metres_per_tick = metres_per_tick
+        self._last: tuple[float, int] | None = None
+        self._behind = 0.0  # how much farther the wheel has gone than has been reckoned
+        self._direction = 1.0
+
+    def corrected(self, now: float, speed: float, dt: float) -> float:
+        if abs(speed) > ROLLING:  # one sensor cannot tell the direction
+            self._direction = math.copysign(1.0, speed)
+        if self._last is None or now - self._last[0] > LONGEST_GAP_S:
+            self.forget()
+            return speed
+        correction = self._behind / CATCH_UP_S
+        self.is_credible = abs(correction) < 0.25 + 0.5 * abs(speed)
+        speed += correction
+        self._behind -= speed * dt
+        return speed
+
+    def count(self, now: float, ticks: int) -> None:
+        if self._last:
+            self._behind += (
+                self._direction * self._metres_per_tick * ((ticks - self._last[1]) % COUNTER)
+            )
+        self._last = now, ticks
+
+    def forget(self) -> None:
+        self._last, self._behind, self.is_credible = None, 0.0, False

@@ -1,0 +1,143 @@
+"""Both real firmwares, under emulation."""
+
+import random
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jitney.drivers.board import protocol
+from jitney_board.settings import DEFAULTS, Settings, from_stored
+from jitney_tools.emulation.boards import BOARDS
+from jitney_tools.emulation.micropython import MicroPython
+from jitney_tools.firmware.build import build_uno, micropython_files
+from jitney_tools.hil import pi_checks
+from jitney_tools.hil.suite import CHECKS, run_checks
+from jitney_tools.hil.tester import NEUTRAL, PLAIN, Tester
+from tests.support import assert_arrived, driven
+
+SLOT_S = 0.13  # no timeout of the firmware's runs out near the end of a slot
+
+
+def test_100_000_bad_lines_move_nothing(board, kind):
+    assert pi_checks.bad_lines(Tester(board), 100_000).startswith("100000")
+    assert board.time > 70 or kind != "uno"  # so its clock has wrapped
+    assert kind != "uno" or build_uno().free_ram - board.deepest_stack >= 600
+
+
+def test_the_wraps_of_its_counters_go_unnoticed(board, kind):
+    tester = Tester(board)
+    tester.begin()
+    board.inputs.rc_us, board.inputs.wheel_ticks = (1500, 1500, 1500), 0
+    tester.arm(pi_checks.GOING)
+    wrap_s = 65.536 if kind == "uno" else 5.0
+    while board.time < wrap_s + 1 or board.inputs.wheel_ticks < 66000:
+        board.inputs.wheel_ticks += 45
+        tester.wait(0.01)
+        assert tester.shows(pi_checks.GOING)
+    tester.wait(0.2)
+    assert tester.telemetry.wheel_ticks == board.inputs.wheel_ticks % 65536
+
+
+def test_the_same_checks_pass_as_an_esp32():
+    with MicroPython(platform="esp32") as board:
+        assert [result for result in run_checks(Tester(board), CHECKS) if not result.passed] == []
+
+
+def test_micropython_compiles_for_the_pico(tmp_path):
+    for path in micropython_files().values():
+        command = [
+            sys.executable,
+            "-m",
+            "mpy_cross",
+            "-march=armv6m",
+            "-o",
+            tmp_path / "x.mpy",
+            path,
+        ]
+        subprocess.run(command, check=True)
+
+
+def test_a_crash_of_micropython_ends_its_pulses_at_once():
+    with MicroPython() as board:
+        tester = Tester(board)
+        tester.begin()
+        (board.files / "settings.partial").mkdir()  # so that storing new settings raises
+        tester.link.send("C", 2, *PLAIN[1:])
+        assert tester.wait(1.0, lambda: board.pulses == (0, 0)) < 0.1
+
+
+@given(st.integers(0, 60), st.binary(max_size=3))
+def test_damaged_stored_settings_give_the_defaults(at, junk):
+    stored = Settings(list(PLAIN)).stored()
+    assert from_stored(stored).values == list(PLAIN)
+    assert from_stored(stored[:at] + junk + stored[at + 1 :]).values in (DEFAULTS, list(PLAIN))
+
+
+def test_losing_power_while_it_stores_leaves_the_old_settings_or_the_new(board):
+    tester, old = Tester(board), PLAIN
+    tester.begin()
+    tester.wait(0.6)
+    for number in range(1, 9):
+        new = (0, 1100 + number, 1500 - number, *PLAIN[3:])
+        tester.link.send("C", *new)
+        tester.wait(0.0015 * number**2, lambda: False)
+        board.reset()
+        stored = tester.link.identify().settings
+        assert stored in (old, new)
+        old = stored
+    assert old == new
+
+
+def act_at_random(tester, dice):
+    board, link, act = tester.board, tester.link, dice.randrange(20)
+    pulse = partial(dice.choice, [700, 1250, 1420, 1500, 1500, 1550, 1590, 1750, 1750, 2300])
+    if act < 5:
+        tester.pulses = pulse(), pulse()
+    elif act < 9:
+        link.send("A", tester.telemetry.token)
+        tester.pulses = tester.pulses or NEUTRAL
+    elif act == 9:
+        tester.pulses = None
+    elif act < 13:
+        sticks = [(0, 0, 0), (1500, 1500, 1500), (1500, 1500, 1500), (1500, 1500, 0)]
+        board.inputs.rc_us = dice.choice([*sticks, *sticks, (pulse(), pulse(), 1500)])
+    elif act == 13:
+        board.inputs.stop_switch = not board.inputs.stop_switch and dice.random() < 0.4
+    elif act == 14:
+        link.send(*dice.choice([("X",), ("X",), ("H", 1), ("A", 999), ("D", 1700)]))
+    elif act == 15:
+        link.send("C", dice.choice([0, 2, 2, 2, 10, 1, 5, 3, 16, 18, 32]), *PLAIN[1:])
+
+
+def history(board, seed):
+    tester, dice, seen = Tester(board), random.Random(seed), []
+    board.advance(3.0)
+    tester.begin(protocol.DOUBLE_TAP)
+    tester.pinging = False
+    for _ in range(150):
+        act_at_random(tester, dice)
+        for _ in range(2):  # after the second, the telemetry is sure to have caught up
+            tester.link.send("D", *tester.pulses) if tester.pulses else tester.link.send("P")
+            tester.link.wait(SLOT_S)
+            seen.append(board.pulses)
+        seen.append(tester.telemetry[:4])
+    return seen
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_two_firmwares_answer_random_events_alike(seed):
+    with BOARDS["uno"]() as uno, BOARDS["micropython"]() as pico:
+        first, second = history(uno, seed), history(pico, seed)
+    assert len({row for row in second if len(row) == 2}) > 5
+    for step, (ours, theirs) in enumerate(zip(first, second, strict=True)):
+        assert ours == pytest.approx(theirs, abs=10 if len(ours) == 2 else 0), step
+
+
+@pytest.mark.parametrize("reverse", ["instant", "double-tap"])
+def test_the_whole_car_drives_a_mission_with_it(board, reverse):
+    settings = {"throttle": {"reverse": reverse}, "steering": {"neutral_us": 1470}}
+    assert_arrived(driven([(6, 4.5), (4, 2, 0)], settings=settings, knows_map=False, board=board))

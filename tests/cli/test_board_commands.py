@@ -1,0 +1,101 @@
+"""`jitney hil` and `jitney flash`, and the car as a process with each real firmware."""
+
+import json
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from jitney.errors import InputError
+from jitney.runtime.ports import SerialDevice
+from jitney_tools.emulation.micropython import MicroPython
+from jitney_tools.emulation.served import ServedBoard
+from jitney_tools.emulation.uno import Uno
+from jitney_tools.firmware.flash import find_board
+from jitney_tools.firmware.link import Link
+from jitney_tools.hil.suite import CHECKS
+from jitney_tools.hil.tester import Act, Tester
+from tests.support import JITNEY, ON_THE_MAP, jitney, jitney_json, pose, wait_until
+
+TRIMMED = (2, 970, 1470, 1970, 1000, 1500, 2000, 65)
+
+
+def test_hil_passes_with_the_same_checks(kind):
+    checks = jitney_json("hil", "--emulate", kind)["checks"]
+    assert [(check["name"], check["passed"]) for check in checks] == [
+        (name, True) for name in CHECKS
+    ]
+
+
+def test_hil_on_a_port_asks_first_prompts_for_the_sticks_and_restores_the_settings():
+    with MicroPython() as board:
+        Tester(board).begin(TRIMMED[0], TRIMMED)
+        with ServedBoard(board) as served:
+            assert "on a stand" in jitney("hil", "--port", served.port, input="\n", status=2).stderr
+            pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+            command = [*JITNEY, "hil", "--json", "--port", served.port]
+            with subprocess.Popen(command, text=True, **pipes) as process:
+                print("y\ny\ny\ny", file=process.stdin, flush=True)
+                for line in process.stderr:
+                    if line.strip() in list(Act):
+                        Tester(board).act(Act(line.strip()))
+                result = json.load(process.stdout)
+        assert [check for check in result["checks"] if not check["passed"]] == []
+        assert (len(result["checks"]), len(result["skipped"])) == (12, 5)
+        board.reset()
+        assert Link(board).identify().settings == TRIMMED
+
+
+def test_flash_a_blank_board_and_then_again_with_its_watchdog_running(kind):
+    Path("car.toml").write_text('[steering]\nneutral_us = 1470\n[throttle]\nreverse = "double-tap"')
+    with Uno(None) if kind == "uno" else MicroPython(None) as board:
+        with ServedBoard(board) as served:
+            assert jitney_json("flash", "--port", served.port, "--board", kind)["firmware"] == 1
+            Path("car.toml").unlink()
+            assert jitney_json("flash", "--port", served.port)["board"] == kind
+        board.reset()
+        board.advance(0.5)
+        assert board.pulses == (1470, 1500)
+
+
+def test_flash_keeps_someone_elses_main_py():
+    with MicroPython(None) as board, ServedBoard(board) as served:
+        (board.files / "main.py").write_text("mine = 1\n")
+        assert jitney_json("flash", "--port", served.port)["passed"]
+        assert (board.files / "main.py.old").read_text() == "mine = 1\n"
+
+
+def test_the_board_is_found_by_its_usb_identity():
+    uno, pico = SerialDevice("uno", "2341:0043"), SerialDevice("pico", "2e8a:0005")
+    modem = SerialDevice("modem", "2c7c:0800")
+    assert find_board([modem, uno], "auto", None) == ("uno", "uno")
+    assert find_board([uno, pico], "auto", "micropython") == ("pico", "micropython")
+    with pytest.raises(InputError, match="several boards"):
+        find_board([uno, pico], "auto", None)
+    with pytest.raises(InputError, match="BOOTSEL"):
+        find_board([modem], "auto", None)
+
+
+def test_a_lidar_is_never_taken_for_a_board(bench):
+    with pytest.raises(InputError, match="No motor board"):
+        find_board([SerialDevice(bench.lidar_port, "10c4:ea60")], "auto", None)
+
+
+def test_the_car_as_a_process_arrives(board, bench):
+    assert jitney_json("run", *ON_THE_MAP, "--goal=4,3.5", stdin=subprocess.DEVNULL)["arrived"]
+    assert bench.rig.body.pose.distance_to(pose(4, 3.5)) < 0.25
+
+
+@pytest.mark.parametrize("mishap", [signal.SIGKILL, signal.SIGSTOP, "pulled cable"])
+def test_it_comes_to_rest_when_the_pi_fails(board, bench, start, mishap):
+    process, body = start(*ON_THE_MAP, "--goal=12,3"), bench.rig.body
+    wait_until(lambda: body.speed > 0.8)
+    failed_at = body.pose
+    bench.pull_board_cable() if mishap == "pulled cable" else process.send_signal(mishap)
+    wait_until(lambda: abs(body.speed) < 0.001)
+    assert body.pose.distance_to(failed_at) < 1.2
+    process.send_signal(signal.SIGCONT)
+    process.communicate(timeout=60)
+    assert process.returncode != 0
+    assert abs(body.speed) < 0.001

@@ -1,0 +1,91 @@
+import errno
+import os
+import struct
+
+import pytest
+
+from jitney.drivers.discovery import trouble
+from jitney_tools.setup import parts, service
+from jitney_tools.setup.computer import check_computer
+from jitney_tools.setup.devices import try_sensors
+from jitney_tools.sim.lidar import LidarModel
+from tests.support import scene
+
+
+def findings(root, monkeypatch, throttled="0x0", millidegrees=45000):
+    for place, text in {
+        "bin/vcgencmd": f"#!/bin/sh\necho throttled={throttled}\n",
+        "sys/class/thermal/thermal_zone0/temp": f"{millidegrees}\n",
+        "proc/412/comm": "ModemManager\n",
+    }.items():
+        (root / place).parent.mkdir(parents=True, exist_ok=True)
+        (root / place).write_text(text)
+        (root / place).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{root}/bin:{os.environ['PATH']}")
+    return {finding.name: finding for finding in check_computer(root)}
+
+
+@pytest.mark.parametrize(
+    ("throttled", "millidegrees", "levels"),
+    [
+        ("0x0", 45000, ("ok", "ok")),
+        ("0x50000", 45000, ("warning", "ok")),
+        ("0x50005", 45000, ("failed", "ok")),
+        ("0x80008", 61000, ("ok", "warning")),
+        ("0x0", 83000, ("ok", "warning")),
+    ],
+)
+def test_power_and_heat(tmp_path, monkeypatch, throttled, millidegrees, levels):
+    found = findings(tmp_path, monkeypatch, throttled, millidegrees)
+    assert (found["power"].level, found["heat"].level) == levels
+
+
+def test_modem_manager_is_a_warning_until_the_rules_are_there(tmp_path, monkeypatch):
+    assert "--rules-only" in findings(tmp_path, monkeypatch)["ModemManager"].remedy
+    (tmp_path / service.RULES).parent.mkdir(parents=True)
+    (tmp_path / service.RULES).write_text(service.rules())
+    assert findings(tmp_path, monkeypatch)["ModemManager"].level == "ok"
+
+
+def test_a_32_bit_system(tmp_path, monkeypatch):
+    monkeypatch.setattr(struct, "calcsize", lambda _: 4)
+    assert "64-bit" in findings(tmp_path, monkeypatch)["system"].remedy
+
+
+@pytest.mark.parametrize(
+    ("home", "words"), [("empty", "not compiled"), ("bin/vcgencmd", "cannot be")]
+)
+def test_the_kernel_cache(tmp_path, monkeypatch, home, words):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / home))
+    assert words in findings(tmp_path, monkeypatch)["kernel cache"].found
+
+
+def test_a_port_that_may_not_be_opened():
+    assert "dialout" in trouble("/dev/ttyUSB0", OSError(errno.EACCES, "Permission denied"))
+
+
+def sensors_of(simulation):
+    robot = simulation.robots[0]
+    robot.car.start = robot.car.stop = lambda: None
+    with simulation:
+        simulation.advance(0)
+        simulation._until = lambda: False
+        config = robot.plan.config
+        sensors = try_sensors(config, robot.ports, simulation.loop, robot.car.runtime._clock)
+    return parts.check_lidar(sensors), parts.check_imu(config, sensors)
+
+
+def test_sound_sensors():
+    assert [finding.level for finding in sensors_of(scene())] == ["ok", "ok"]
+
+
+def test_a_slow_lidar_and_no_i2c():
+    simulation = scene(lidar=LidarModel(turns_per_s=3.5))
+
+    def missing(*_):
+        raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+
+    simulation.robots[0].ports.read_registers = missing
+    lidar, imu = sensors_of(simulation)
+    assert "turns slowly" in lidar.remedy
+    assert "raspi-config" in imu.remedy

@@ -1,0 +1,93 @@
+"""`jitney flash` and `jitney hil`."""
+
+import sys
+
+from jitney.drivers.board import protocol
+from jitney.drivers.hardware import HardwarePorts
+from jitney.errors import InputError
+from jitney_tools.cli.console import find_config, say, show
+from jitney_tools.emulation.boards import BOARDS
+from jitney_tools.firmware.flash import find_board, flash, verify
+from jitney_tools.firmware.link import connected
+from jitney_tools.hil.suite import CHECKS, Need, Result, run_checks
+from jitney_tools.hil.tester import Tester
+
+
+def flash_board(port: str | None, kind: str | None, config_name: str | None, as_json: bool) -> int:
+    _check_kind("--board", kind)
+    config, source = find_config(config_name)
+    device, kind = find_board(HardwarePorts().serial_devices(), port or config.board.port, kind)
+    flash(device, kind, say)
+    settings = protocol.settings(config) if source else None
+    identity = verify(device, settings)
+    passed = bool(identity and identity.is_current and settings in (None, identity.settings))
+    result = {
+        "passed": passed,
+        "port": device,
+        "board": kind,
+        "firmware": identity and identity.firmware,
+    }
+    words = f"Firmware {protocol.FIRMWARE} answers on {device}"
+    words += f", and has stored the settings of {source}." if source else "."
+    failure = f"It is flashed, but {device} does not answer as it should. Replug it, and try again."
+    show(result, words if passed else failure, as_json)
+    return int(not passed)
+
+
+def check_board(port: str | None, emulate: str | None, as_json: bool) -> int:
+    _check_kind("--emulate", emulate)
+    if port and not emulate:
+        results = _check_real(port)
+    elif emulate and not port:
+        with BOARDS[emulate]() as board:
+            results = _run(Tester(board), list(CHECKS))
+    else:
+        raise InputError("Give either --port DEVICE, or --emulate uno or micropython.")
+    done = [result.name for result in results]
+    skipped = {name: f"needs {check.needs}" for name, check in CHECKS.items() if name not in done}
+    lines = [f"{'ok' if r.passed else 'FAILED':<8}{r.name:<15}{r.measured}" for r in results]
+    lines += [f"{'skipped':<8}{name:<15}{why}" for name, why in skipped.items()]
+    passed = all(result.passed for result in results)
+    checks = [result._asdict() for result in results]
+    show({"passed": passed, "checks": checks, "skipped": skipped}, "\n".join(lines), as_json)
+    return int(not passed)
+
+
+def _check_kind(option: str, kind: str | None) -> None:
+    if kind not in (None, *BOARDS):
+        raise InputError(f"{option} cannot be {kind!r}. Choose from: {', '.join(BOARDS)}.")
+
+
+def _check_real(port: str) -> list[Result]:
+    with connected(port) as connection:
+        if not _agrees("The motor will run and the car will steer. Are all wheels off the ground?"):
+            raise InputError("Nothing was checked. Put the car on a stand, and answer y.")
+        has = {Need.SWITCH: _agrees(f"Is there {Need.SWITCH}, and not just a link?")}
+        has[Need.RECEIVER] = _agrees(
+            f"Is there {Need.RECEIVER}? Leave its sticks alone until asked."
+        )
+        has[Need.RADIO_OFF] = has[Need.RECEIVER] and _agrees(f"Is it {Need.RADIO_OFF}?")
+        names = [name for name, check in CHECKS.items() if not check.needs or has.get(check.needs)]
+        tester = Tester(connection, say)
+        identity = tester.link.identify()
+        if identity is None or not identity.is_current:
+            raise InputError(f"{port}: no current firmware answers. Run `jitney flash`.")
+        try:
+            return _run(tester, names)
+        finally:  # the checks change the settings that it stores
+            tester.link.identify()
+            tester.link.configure(identity.settings)
+            tester.link.wait(0.6)
+
+
+def _run(tester: Tester, names: list[str]) -> list[Result]:
+    results: list[Result] = []
+    for name in names:
+        say(f"Checking {name}...")
+        results += run_checks(tester, [name])
+    return results
+
+
+def _agrees(question: str) -> bool:
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")

@@ -1,0 +1,143 @@
+"""`jitney doctor`, `jitney init` and `jitney service`."""
+
+import asyncio
+import getpass
+import os
+import pwd
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import jitney.car  # noqa: F401  (so that the cache is checked for every kernel of the car)
+from jitney.config import Config
+from jitney.drivers.hardware import HardwarePorts
+from jitney.errors import InputError
+from jitney.files.maps import read_map
+from jitney.files.settings import load_config
+from jitney.files.text import write_text
+from jitney.kernels import HAS_NUMBA
+from jitney.runtime.clock import RealClock
+from jitney.runtime.ports import Ports
+from jitney_tools.cli.console import find_config, parse_goal, parse_pose, prepare_kernels, say, show
+from jitney_tools.firmware.build import run_tool
+from jitney_tools.setup import parts, service
+from jitney_tools.setup.computer import check_computer
+from jitney_tools.setup.devices import Sensors, try_sensors
+from jitney_tools.setup.findings import Finding
+from jitney_tools.setup.template import car_toml
+
+ROOT = Path("/")
+
+
+def run_doctor(config_name: str | None, as_json: bool) -> int:
+    findings = []
+    for finding in _examine(config_name):
+        findings.append(finding)
+        if not as_json:
+            remedy = f"\n{'':<23}{finding.remedy}" if finding.remedy else ""
+            print(f"{finding.level:<9}{finding.name:<14}{finding.found}{remedy}", flush=True)
+    passed = all(finding.level != "failed" for finding in findings)
+    checks = [{"passed": each.level != "failed", **each._asdict()} for each in findings]
+    words = "Ready to drive." if passed else "Mend what has failed, and run this again."
+    show({"passed": passed, "checks": checks}, words, as_json)
+    return int(not passed)
+
+
+def _examine(config_name: str | None) -> Iterator[Finding]:
+    config, source = find_config(config_name)
+    if source:
+        yield Finding("car.toml", "ok", source)
+    else:
+        yield Finding("car.toml", "warning", "none, so the defaults apply", "Run `jitney init`.")
+    yield from check_computer(ROOT)
+    ports, lidar_port = HardwarePorts(), ""
+    if HAS_NUMBA:
+        sensors = _try_sensors(config, ports)
+        lidar_port = sensors.lidar_port
+        yield parts.check_lidar(sensors)
+        yield parts.check_imu(config, sensors)
+    yield from parts.check_board(config, ports, lidar_port)
+    yield from parts.check_panel(config, ports)
+
+
+def _try_sensors(config: Config, ports: Ports) -> Sensors:
+    prepare_kernels("jitney.drivers")
+    with asyncio.Runner() as runner:
+        return try_sensors(config, ports, runner.get_loop(), RealClock(runner.get_loop()))
+
+
+def write_config(path: Path, vehicle: str, given: dict[str, str], as_json: bool) -> None:
+    """`given` has the lidar's and the board's ports."""
+    if path.exists():
+        raise InputError(f"{path} exists already. Move it away, or choose another name with -o.")
+    config = load_config(vehicle, {name: {"port": port} for name, port in given.items()})
+    say("Looking for the lidar, the IMU and the motor board...")
+    ports = HardwarePorts()
+    sensors = _try_sensors(config, ports)
+    board = parts.find_board(config, ports, sensors.lidar_port)
+    found = {
+        "lidar": sensors.lidar.text,
+        "imu": sensors.imu.text,
+        "board": board if isinstance(board, str) else f"{board[1].kind} on {board[0]}",
+    }
+    write_text(path, car_toml(config, found, given))
+    lines = [f"{name}: {text}" for name, text in found.items()]
+    lines.append(f"Wrote {path}. Measure your car and correct it, then run `jitney doctor`.")
+    show({"config": str(path), "found": found}, "\n".join(lines), as_json)
+
+
+def service_command(
+    config_name: str | None, map_file: Path | None, start: str, goals: list[str]
+) -> list[str]:
+    """Checked now, since at boot nobody would see the error."""
+    _, source = find_config(config_name)
+    if not source:
+        raise InputError("There is no car.toml here. Run `jitney init`, or give --config.")
+    command = [sys.executable, "-m", "jitney_tools", "run", "--wait", f"--config={source}"]
+    if map_file:
+        read_map(map_file)
+        command.append(f"--map={map_file}")
+    parse_pose("--start", start)
+    return [*command, f"--start={start}", *(f"--goal={goal}" for goal in goals if parse_goal(goal))]
+
+
+def install_service(command: list[str] | None, user: str | None, root: Path, as_json: bool) -> None:
+    """With no command, only the udev rules."""
+    _check_may_install(root)
+    files = {service.RULES: service.rules()}
+    if command:
+        user = user or os.environ.get("SUDO_USER") or getpass.getuser()
+        files[service.UNIT] = service.unit(user, Path.cwd(), command)
+        files[service.SUDOERS] = service.sudoers(user)
+        if root == ROOT and user not in (entry.pw_name for entry in pwd.getpwall()):
+            raise InputError(f"There is no user {user}. Give another with --user.")
+    for place, text in files.items():
+        write_text(root / place, text)
+        (root / place).chmod(0o440 if place == service.SUDOERS else 0o644)
+    if root == ROOT:
+        run_tool("udev", "udevadm", "control", "--reload")
+    if root == ROOT and command:
+        run_tool("systemd", "systemctl", "daemon-reload")
+        run_tool("systemd", "systemctl", "enable", service.UNIT.name)
+    lines = [f"Wrote {root / place}" for place in files]
+    lines += ["It starts, unarmed, at the next boot or with `sudo systemctl start jitney`."] * bool(
+        command
+    )
+    show({"written": [str(root / place) for place in files]}, "\n".join(lines), as_json)
+
+
+def remove_service(root: Path, as_json: bool) -> None:
+    _check_may_install(root)
+    paths = [root / place for place in (service.UNIT, service.RULES, service.SUDOERS)]
+    paths = [path for path in paths if path.exists()]
+    if ROOT / service.UNIT in paths:
+        run_tool("systemd", "systemctl", "disable", "--now", service.UNIT.name)
+    for path in paths:
+        path.unlink()
+    words = "\n".join(f"Removed {path}" for path in paths) or "It was not installed."
+    show({"removed": list(map(str, paths))}, words, as_json)
+
+
+def _check_may_install(root: Path) -> None:
+    if root == ROOT and os.geteuid():
+        raise InputError('This changes /etc. Run it again as `sudo "$(which jitney)" service`.')

@@ -1,0 +1,1 @@
+"""The real firmwares on emulated boards, in lock-step with their caller."""

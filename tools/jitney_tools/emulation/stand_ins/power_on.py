@@ -1,0 +1,68 @@
+"""What a board does at power-on: run main.py, and after that the REPL that mpremote talks to."""
+
+import os
+import select
+import sys
+
+from wiring import PLATFORM, TICKS_PERIOD, WRAPS_AFTER_US, world
+
+
+class Time:
+    def ticks_us(self) -> int:
+        return (world.now_us - world.booted_us - WRAPS_AFTER_US) % TICKS_PERIOD
+
+    def ticks_ms(self) -> int:
+        return (world.now_us - world.booted_us - WRAPS_AFTER_US) // 1000 % TICKS_PERIOD
+
+    def ticks_diff(self, later: int, earlier: int) -> int:
+        return (later - earlier + TICKS_PERIOD // 2) % TICKS_PERIOD - TICKS_PERIOD // 2
+
+    def sleep_ms(self, duration: int) -> None:
+        world.sleep_us(1000 * duration)
+
+
+class System:
+    platform, stdin, stdout, implementation = PLATFORM, sys.stdin, sys.stdout, sys.implementation
+
+
+class Interpreter:
+    def kbd_intr(self, character: int) -> None:
+        world.ctrl_c = character == 3
+
+
+def run(code: str, names: dict) -> str:
+    try:
+        exec(code, names)
+    except (Exception, KeyboardInterrupt) as error:
+        return f"Traceback (most recent call last):\r\n{type(error).__name__}: {error}\r\n"
+    return ""
+
+
+def repl() -> None:
+    """The raw REPL without raw paste, and of the friendly one only its prompt."""
+    port, say, names = select.poll(), sys.stdout.write, {}
+    port.register(sys.stdin, select.POLLIN)
+    code, raw, world.ctrl_c = b"", False, False
+    while True:
+        if not port.poll(0):
+            world.sleep_us(500)
+            continue
+        byte = sys.stdin.buffer.read(1)
+        if byte == b"\x01":
+            say("R\x00" if code == b"\x05A" else "raw REPL; CTRL-B to exit\r\n>")
+            code, raw = b"", True
+        elif byte in (b"\x02", b"\x03") or not raw:
+            code, raw = b"", raw and byte == b"\x03"
+            say("\r\n>>> " if not raw and byte in b"\x02\x03\r" else "")
+        elif byte == b"\x04":
+            say("OK")
+            say(f"\x04{run(code.decode(), names)}\x04>")
+            code = b""
+        else:
+            code += byte
+
+
+sys.modules.update({"time": Time(), "sys": System(), "micropython": Interpreter()})
+if "main.py" in os.listdir():
+    sys.stdout.write(run("import main", {}))
+repl()

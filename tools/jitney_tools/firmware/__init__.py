@@ -1,0 +1,1 @@
+"""Building the firmware, putting it on a board, and talking to it outside the car."""

@@ -1,0 +1,97 @@
+"""Where each firmware's files are, and compiling the Uno's."""
+
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jitney_board
+import jitney_uno
+from jitney.errors import InputError
+from jitney.files.text import make_folder
+from jitney.kernels import cache_folder
+
+SKETCH = Path(jitney_uno.__file__).parent
+MICROPYTHON = Path(jitney_board.__file__).parent
+ARDUINO = Path("/usr/share/arduino/hardware")
+UNO_PACKAGES = "arduino-builder arduino-core-avr avr-libc avrdude gcc-avr"
+UNO_RAM = 2048
+
+
+class ToolError(InputError):
+    """A program that we ran has failed."""
+
+
+class UnoBuild(NamedTuple):
+    hex_file: Path
+    free_ram: int  # for the stack
+
+
+def micropython_files(source: Path = MICROPYTHON) -> dict[str, Path]:
+    """Each file by its place on the board. main.py comes last, so that half a copy never runs."""
+    main = source / "hardware" / "main.py"
+    files = {
+        f"jitney_board/{path.relative_to(source)}": path for path in sorted(source.rglob("*.py"))
+    }
+    return {place: path for place, path in files.items() if path != main} | {"main.py": main}
+
+
+def build_uno(sketch: Path = SKETCH) -> UnoBuild:
+    def build(folder: Path) -> None:
+        output = run_tool(
+            UNO_PACKAGES,
+            *("arduino-builder", "-compile", "-fqbn", "arduino:avr:uno", "-tools", "/usr/bin"),
+            *("-hardware", ARDUINO, "-hardware", "/usr/share/arduino-builder"),
+            # Debian's core does not compile without this.
+            *("-prefs", "compiler.cpp.extra_flags=-DDECIMAL_DIG=__DECIMAL_DIG__"),
+            *("-build-path", folder, sketch / "jitney_uno.ino"),
+        )
+        (folder / "output.txt").write_text(output)
+
+    folder = built("uno", [*sketch.glob("*.ino"), *sketch.glob("*.h")], build)
+    (used,) = re.findall(r"variables use (\d+) bytes", (folder / "output.txt").read_text())
+    return UnoBuild(folder / "jitney_uno.ino.hex", UNO_RAM - int(used))
+
+
+def built(name: str, sources: list[Path], build: Callable[[Path], object]) -> Path:
+    """The folder in the cache that `build` has filled from these sources, now or before."""
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
+    folder = cache_folder() / f"{name}-{digest[:16]}"
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            (partial := Path(scratch) / "build").mkdir()
+            build(partial)
+            try:
+                partial.rename(folder)
+            except OSError:  # another process was quicker
+                if not folder.is_dir():
+                    raise
+    return folder
+
+
+def run_tool(packages: str, *command: object, timeout_s: float = 300) -> str:
+    """Its output. `packages` are the Debian packages that it needs."""
+    words = [str(word) for word in command]
+    remedy = f"`sudo apt install {packages}`"
+    if not shutil.which(words[0]):
+        raise InputError(f"{words[0]} is not installed. Run {remedy}.")
+    try:
+        done = subprocess.run(
+            words,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            errors="replace",
+            timeout=timeout_s,
+            env=os.environ | {"LC_ALL": "C"},
+        )
+    except subprocess.TimeoutExpired:
+        raise ToolError(f"{words[0]} did not finish in {timeout_s:.0f} s") from None
+    if done.returncode:
+        raise ToolError(f"{words[0]} failed:\n{(done.stdout + done.stderr).strip()[-800:]}")
+    return done.stdout

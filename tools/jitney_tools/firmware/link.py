@@ -1,0 +1,127 @@
+"""A plain, blocking conversation with a motor board, for the tools."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple, Protocol
+
+from jitney.drivers.board import protocol
+from jitney.drivers.board.protocol import Line, LineReader, Telemetry
+from jitney.drivers.discovery import trouble
+from jitney.drivers.hardware import HardwarePorts
+from jitney.errors import InputError
+
+KINDS = {1: "uno", 2: "micropython"}
+ASK_EVERY_S = 0.1
+
+
+class Connection(Protocol):
+    """A serial port, with the time that passes at its far end."""
+
+    @property
+    def time(self) -> float: ...
+
+    def advance(self, seconds: float) -> None: ...
+
+    def write(self, data: bytes) -> None: ...
+
+    def read(self) -> bytes: ...
+
+
+class Identity(NamedTuple):
+    protocol: int
+    firmware: int
+    kind: str
+    token: int
+    settings: tuple[int, ...]
+
+    @property
+    def is_current(self) -> bool:
+        return (self.protocol, self.firmware) == (protocol.VERSION, protocol.FIRMWARE)
+
+
+class SerialConnection:
+    def __init__(self, device: str) -> None:
+        self._ports, self._device = HardwarePorts(), device
+        self._ports.open(device, protocol.BAUD)
+
+    @property
+    def time(self) -> float:
+        return time.monotonic()
+
+    def advance(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def write(self, data: bytes) -> None:
+        self._ports.write(self._device, data)
+
+    def read(self) -> bytes:
+        return self._ports.read(self._device)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._ports.close(self._device)
+
+
+@contextmanager
+def connected(device: str) -> Iterator[SerialConnection]:
+    connection = None
+    try:
+        yield (connection := SerialConnection(device))
+    except OSError as error:
+        raise InputError(f"{trouble(device, error)}.") from None
+    finally:
+        if connection:
+            connection.close()
+
+
+class Link:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.telemetry: Telemetry | None = None
+        self.text = b""  # the end of all that the board has said
+        self._reader = LineReader()
+        self._sequence = protocol.SEQUENCES - 100
+        self._answers: dict[str, tuple[int, ...]] = {}
+
+    def peek(self, kind: str, *values: int) -> bytes:
+        """The line that would be sent next."""
+        return protocol.encode(Line(kind, (self._sequence + 1) % protocol.SEQUENCES, values))
+
+    def line(self, kind: str, *values: int) -> bytes:
+        line, self._sequence = self.peek(kind, *values), self._sequence + 1
+        return line
+
+    def send(self, kind: str, *values: int) -> None:
+        self.connection.write(self.line(kind, *values))
+
+    def wait(self, seconds: float) -> None:
+        self.connection.advance(seconds)
+        data = self.connection.read()
+        self.text = (self.text + data)[-500:]
+        for line in self._reader.feed(data):
+            self._answers[line.kind] = line.values
+            if line.kind == "T" and len(line.values) >= len(Telemetry._fields):
+                self.telemetry = Telemetry(*line.values[: len(Telemetry._fields)])
+
+    def identify(self, patience_s: float = 3.0, version: int = protocol.VERSION) -> Identity | None:
+        """Says hello, which stops the board and changes none of its settings."""
+        self.wait(0.0)
+        self._answers = {}
+        for _ in range(round(patience_s / ASK_EVERY_S)):
+            self.connection.write(b"\n")
+            self.send("H", version)
+            self.wait(ASK_EVERY_S)
+            if len(values := self._answers.get("V", ())) >= 4:
+                kind = KINDS.get(values[2], "unknown")
+                return Identity(values[0], values[1], kind, values[3], self._answers.get("S", ()))
+        return None
+
+    def configure(self, settings: tuple[int, ...]) -> bool:
+        self.telemetry = None
+        for _ in range(round(3.0 / ASK_EVERY_S)):
+            self.send("C", *settings)
+            self.wait(ASK_EVERY_S)
+            if self.telemetry and self.telemetry.configured:
+                return True
+        return False

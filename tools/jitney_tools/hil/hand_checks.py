@@ -1,0 +1,135 @@
+"""Checks of the board's own inputs: the receiver, the stop switch, the battery and the wheel."""
+
+from jitney.drivers.board.protocol import DIFFERENTIAL, FIRST_INVERTED, NO_RECEIVER, THIRD_CHANNEL
+from jitney_tools.hil import tester as t
+from jitney_tools.hil.pi_checks import GOING
+from jitney_tools.hil.tester import AUTOMATIC, MANUAL, NEUTRAL, Act, Tester, require, within
+
+AT_REST, FULL_AHEAD = (1500, 1500, 1500), (1500, 1850, 1500)
+
+
+def takeover(tester: Tester) -> str:
+    tester.begin()
+    taken = []
+    for phase_s in (0.0, 0.005, 0.01, 0.015) if tester.emulated else (0.0,):
+        tester.act(Act.RADIO_ON)
+        tester.arm(GOING)
+        tester.wait(phase_s, lambda: False)
+        tester.act(Act.STEER)
+        taken.append(tester.wait(1.0, lambda: _is_released(tester)))
+        require(_is_released(tester), "the sticks do not take over")
+        tester.act(Act.RADIO_ON)
+        _expect_stopped(tester, "with the sticks at rest again", t.TAKEOVER)
+    return within(max(taken), 0.06 + tester.slack_s, "the sticks have it")
+
+
+def radio_loss(tester: Tester) -> str:
+    tester.begin()
+    tester.act(Act.RADIO_ON)
+    tester.arm(GOING)
+    tester.act(Act.RADIO_OFF)
+    taken = tester.wait(1.0, lambda: tester.shows(NEUTRAL))
+    _expect_stopped(tester, "with the transmitter off and the Pi commanding", t.RADIO_LOST)
+    return within(taken, 0.15 + tester.slack_s, "neutral")
+
+
+def stop_switch(tester: Tester) -> str:
+    tester.begin()
+    tester.arm(GOING)
+    tester.act(Act.OPEN_SWITCH)
+    taken = tester.wait(1.0, lambda: tester.shows(NEUTRAL))
+    tester.ask_to_arm(GOING)
+    tester.expect(NEUTRAL, "armed with the switch open", MANUAL, t.STOP_SWITCH)
+    if tester.emulated:
+        _sticks(tester, AT_REST, FULL_AHEAD)
+        tester.expect(NEUTRAL, "with the switch open and the throttle stick forward")
+    tester.act(Act.CLOSE_SWITCH)
+    _expect_stopped(tester, "with the switch closed again", None)
+    return within(taken, 0.06 + tester.slack_s, "neutral")
+
+
+def third_channel(tester: Tester) -> str:
+    tester.begin(THIRD_CHANNEL)
+    tester.ask_to_arm(GOING)
+    tester.expect(NEUTRAL, "armed with no radio", MANUAL, t.RADIO_LOST)
+    _sticks(tester, AT_REST)
+    tester.arm(GOING)
+    _sticks(tester, (1500, 1500, 0))
+    tester.expect(NEUTRAL, "with the other two still pulsing", MANUAL, t.RADIO_LOST)
+    return "its loss stops the car"
+
+
+def radio_noise(tester: Tester) -> str:
+    tester.begin()
+    tester.arm(GOING)
+    _sticks(tester, (2400, 400, 0), (0, 0, 0))
+    tester.board.inputs.rc_us = (1900, 1900, 0)
+    tester.wait(0.03)
+    _sticks(tester, (0, 0, 0))
+    tester.expect(GOING, "after stray pulses", AUTOMATIC)
+    tester.begin(NO_RECEIVER)
+    _sticks(tester, AT_REST, FULL_AHEAD)
+    tester.expect(NEUTRAL, "told that there is no receiver")
+    return "ignored"
+
+
+def power_on(tester: Tester) -> str:
+    """With no Pi at all, by the settings that it stored."""
+    neutral = (1470, 1530)
+    tester.begin(settings=(0, 1100, 1470, 1900, 1100, 1530, 1800, 65))
+    tester.pinging = False
+    tester.wait(0.6)
+    tester.board.reset()
+    tester.board.inputs.rc_us = AT_REST
+    tester.wait(0.05)
+    tester.wait(1.0, lambda: tester.shows(neutral))
+    began = tester.time
+    tester.wait(0.2)
+    tester.board.inputs.rc_us = FULL_AHEAD
+    tester.wait(4.0, lambda: not tester.shows(neutral))
+    held_s = tester.time - began
+    require(1.5 < held_s < 2.5, f"it held its stored neutrals for {held_s:.1f} s")
+    tester.expect((1500, 1800), "with the throttle stick forward")
+    tester.board.reset()
+    tester.wait(2.5)
+    tester.expect(neutral, "switched on with the throttle stick forward")
+    return f"stored neutrals for {held_s:.1f} s, then the sticks, once they have been at rest"
+
+
+def mixing(tester: Tester) -> str:
+    tester.begin(DIFFERENTIAL | FIRST_INVERTED)
+    _sticks(tester, AT_REST, (1600, 1750, 0))
+    tester.expect((1150, 1650), "steering right, with the left motor inverted")
+    return "the sticks drive a differential robot"
+
+
+def telemetry(tester: Tester) -> str:
+    tester.begin()
+    if tester.emulated:
+        inputs, before = tester.board.inputs, tester.telemetry.wheel_ticks
+        inputs.battery_mv, inputs.wheel_ticks = 11100, inputs.wheel_ticks + 300
+        _sticks(tester, (1234, 1567, 0), (1234, 1567, 0))
+        told = tester.telemetry
+        require(abs(told.battery_mv - 11100) < 100, f"11100 mV read as {told.battery_mv}")
+        require((told.wheel_ticks - before) % 65536 == 300, "it miscounts wheel ticks")
+        off_us = max(abs(told.rc_steering_us - 1234), abs(told.rc_throttle_us - 1567))
+        require(off_us <= t.TOLERANCE_US, f"it reads the sticks {off_us} µs off")
+    return f"battery {tester.telemetry.battery_mv / 1000:.1f} V"
+
+
+def _sticks(tester: Tester, *positions: tuple[int, int, int]) -> None:
+    for tester.board.inputs.rc_us in positions:
+        tester.wait(t.SETTLE_S)
+
+
+def _is_released(tester: Tester) -> bool:
+    """Whether neither output is the Pi's any more. A transmitter's trim may be a little off."""
+    return (
+        abs(tester.outputs[1] - 1500) < 100 and abs(tester.outputs[0] - GOING[0]) > t.TOLERANCE_US
+    )
+
+
+def _expect_stopped(tester: Tester, when: str, reason: int | None) -> None:
+    tester.wait(t.SETTLE_S + tester.slack_s)
+    require(_is_released(tester), f"{when}, it gave {tester.outputs} µs")
+    tester.expect(tester.outputs, when, MANUAL, reason)

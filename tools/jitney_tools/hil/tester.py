@@ -1,0 +1,144 @@
+"""The Pi's side of a check, and the hands on the transmitter and the switch."""
+
+from collections.abc import Callable
+from enum import StrEnum
+
+from jitney.drivers.board import protocol
+from jitney.drivers.board.protocol import Telemetry
+from jitney_tools.emulation.board import EmulatedBoard
+from jitney_tools.firmware.link import Connection, Link
+
+MANUAL, AUTOMATIC, BENCH = range(3)
+RESET, HELLO, TOLD, SILENCE, TAKEOVER, STOP_SWITCH, RADIO_LOST, CONFIGURED = range(8)
+NEUTRAL = (1500, 1500)
+PLAIN = (0, 1100, 1500, 1900, 1100, 1500, 1900, 65)
+TOLERANCE_US = 10
+HEARTBEAT_S = 0.04
+SETTLE_S = 0.13
+PERSON_S = 60.0
+
+
+class CheckError(Exception):
+    """The board did not do as it should."""
+
+
+class Act(StrEnum):
+    RADIO_ON = "Switch the transmitter on, and leave its sticks at rest."
+    STEER = "Steer fully to one side, and hold it there."
+    RADIO_OFF = "Switch the transmitter off."
+    OPEN_SWITCH = "Press the stop switch, and hold it."
+    CLOSE_SWITCH = "Release the stop switch."
+
+
+class Tester:
+    """On a real board, telemetry stands in for the pins, and `prompt` asks a person to act."""
+
+    __test__ = False  # for pytest
+
+    def __init__(self, connection: Connection, prompt: Callable[[str], None] = print) -> None:
+        self.link, self._prompt = Link(connection), prompt
+        self.emulated = connection if isinstance(connection, EmulatedBoard) else None
+        self.slack_s = 0.0 if self.emulated else 0.1  # for the telemetry's period and the wire
+        self.pulses: tuple[int, int] | None = None  # sent as the heartbeat
+        self.pinging = True  # with no pulses, a line that only keeps the telemetry coming
+        self._beat_at = 0.0
+
+    @property
+    def time(self) -> float:
+        return self.link.connection.time
+
+    @property
+    def board(self) -> EmulatedBoard:
+        assert self.emulated
+        return self.emulated
+
+    @property
+    def telemetry(self) -> Telemetry:
+        if self.link.telemetry is None:
+            raise CheckError("it sends no telemetry")
+        return self.link.telemetry
+
+    @property
+    def outputs(self) -> tuple[int, int]:
+        if self.emulated:
+            return self.emulated.pulses
+        return self.telemetry.first_us, self.telemetry.second_us
+
+    def shows(self, pulses: tuple[int, int]) -> bool:
+        return all(abs(a - b) <= TOLERANCE_US for a, b in zip(self.outputs, pulses, strict=True))
+
+    def write(self, data: bytes) -> None:
+        self.link.connection.write(data)
+
+    def wait(self, seconds: float, until: Callable[[], bool] | None = None) -> float:
+        """Gives how long it waited."""
+        began, step = self.time, 0.001 if until else 0.01
+        while self.time - began < seconds - 1e-6 and not (until and until()):
+            if self.time >= self._beat_at and (self.pulses or self.pinging):
+                self._beat_at = self.time + HEARTBEAT_S
+                self.link.send("D", *self.pulses) if self.pulses else self.link.send("P")
+            self.link.wait(step)
+        return self.time - began
+
+    def begin(self, flags: int = 0, settings: tuple[int, ...] = PLAIN) -> None:
+        self.pulses, self.pinging = None, True
+        require(self.link.identify() is not None, "it does not answer a hello")
+        require(self.link.configure((flags, *settings[1:])), "it does not take its settings")
+
+    def ask_to_arm(self, pulses: tuple[int, int], token: int | None = None) -> None:
+        self.pulses = None
+        self.wait(SETTLE_S)
+        self.link.send("A", self.telemetry.token if token is None else token)
+        self.drive(pulses)
+
+    def arm(self, pulses: tuple[int, int]) -> None:
+        self.ask_to_arm(pulses)
+        self.expect(pulses, "once armed", AUTOMATIC)
+
+    def drive(self, pulses: tuple[int, int], seconds: float = SETTLE_S) -> None:
+        self.pulses, self._beat_at = pulses, 0.0
+        self.wait(seconds)
+
+    def expect(
+        self, pulses: tuple[int, int], when: str, mode: int | None = None, reason: int | None = None
+    ) -> None:
+        self.wait(SETTLE_S + self.slack_s)
+        require(self.shows(pulses), f"{when}, it gave {self.outputs} µs, not {pulses}")
+        if mode is not None:
+            require(self.telemetry.mode == mode, f"{when}, its mode was {self.telemetry.mode}")
+        if reason is not None and self.telemetry.reason != reason:
+            raise CheckError(f"{when}, it said that {protocol.reason_text(self.telemetry.reason)}")
+
+    def act(self, act: Act) -> None:
+        """Returns as it is done, or on a real board as the telemetry first shows it."""
+        if self.emulated and act in (Act.OPEN_SWITCH, Act.CLOSE_SWITCH):
+            self.emulated.inputs.stop_switch = act is Act.OPEN_SWITCH
+        elif self.emulated:
+            sticks = {Act.RADIO_ON: (1500, 1500, 1500), Act.STEER: (1850, 1500, 1500)}
+            self.emulated.inputs.rc_us = sticks.get(act, (0, 0, 0))
+        elif not self._is_done(act):
+            self._prompt(act)
+            self.wait(PERSON_S, lambda: self._is_done(act))
+            require(self._is_done(act), f"it did not notice this in a minute: {act}")
+
+    def _is_done(self, act: Act) -> bool:
+        steering, throttle = self.telemetry.rc_steering_us, self.telemetry.rc_throttle_us
+        if act is Act.RADIO_ON:
+            return max(abs(steering - 1500), abs(throttle - 1500)) < 100
+        if act is Act.STEER:
+            return steering > 0 and abs(steering - 1500) > 150
+        if act is Act.RADIO_OFF:
+            return self.telemetry.reason == RADIO_LOST
+        if act is Act.CLOSE_SWITCH and self.telemetry.reason == STOP_SWITCH:
+            self.link.identify()  # which gives another reason, unless the switch is still open
+        return (self.telemetry.reason == STOP_SWITCH) == (act is Act.OPEN_SWITCH)
+
+
+def require(condition: object, complaint: str) -> None:
+    if not condition:
+        raise CheckError(complaint)
+
+
+def within(taken_s: float, most_s: float, what: str) -> str:
+    require(taken_s <= most_s, f"{what} took over {1000 * most_s:.0f} ms")
+    return f"{what} in {1000 * taken_s:.0f} ms"

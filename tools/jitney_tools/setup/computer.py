@@ -1,0 +1,92 @@
+"""Checks of the Pi itself. `root` is the top of its file system."""
+
+import os
+import platform
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from jitney.errors import InputError
+from jitney.kernels import HAS_NUMBA, cache_folder, uncached_kernels
+from jitney_tools.firmware.build import run_tool
+from jitney_tools.setup.findings import Finding
+from jitney_tools.setup.service import RULES
+
+UNDERVOLTAGE_NOW, UNDERVOLTAGE_SINCE_BOOT, SLOWED_NOW = 1, 1 << 16, 0b1110
+HOT_C = 80
+
+
+def check_computer(root: Path) -> Iterator[Finding]:
+    yield _system()
+    yield _power(flags := _throttle_flags())
+    yield _heat(root, flags or 0)
+    yield _modem_manager(root)
+    yield _kernel_cache()
+
+
+def _system() -> Finding:
+    # A 32-bit Pi OS runs a 64-bit kernel, so only the size of a pointer tells.
+    if struct.calcsize("P") < 8:
+        return Finding("system", "failed", "32-bit", "Install the 64-bit Raspberry Pi OS.")
+    if not HAS_NUMBA:
+        return Finding("system", "failed", "numba is missing", "Run `pip install numba`.")
+    return Finding("system", "ok", f"{platform.machine()}, Python {platform.python_version()}")
+
+
+def _throttle_flags() -> int | None:
+    with suppress(InputError):
+        said = run_tool("raspi-utils", "vcgencmd", "get_throttled", timeout_s=5)
+        if found := re.search(r"throttled=(0x[0-9a-fA-F]+)", said):
+            return int(found[1], 16)
+    return None
+
+
+def _power(flags: int | None) -> Finding:
+    remedy = (
+        "Give the Pi its own 5.1 V supply, of 3 A (Pi 4) or 5 A (Pi 5), on a short thick cable."
+    )
+    if flags is None:
+        return Finding("power", "warning", "not known: vcgencmd gives no answer, as off a Pi")
+    if flags & UNDERVOLTAGE_NOW:
+        return Finding("power", "failed", "undervoltage", remedy)
+    if flags & UNDERVOLTAGE_SINCE_BOOT:
+        return Finding("power", "warning", "there has been undervoltage since boot", remedy)
+    return Finding("power", "ok", "no undervoltage")
+
+
+def _heat(root: Path, flags: int) -> Finding:
+    try:
+        celsius = int((root / "sys/class/thermal/thermal_zone0/temp").read_text()) / 1000
+    except (OSError, ValueError):
+        return Finding("heat", "warning", "not known: there is no sensor")
+    if celsius >= HOT_C or (flags & SLOWED_NOW and not flags & UNDERVOLTAGE_NOW):
+        found = f"{celsius:.0f} °C, at which it slows down"
+        return Finding("heat", "warning", found, "Fit a heat sink or a fan.")
+    return Finding("heat", "ok", f"{celsius:.0f} °C")
+
+
+def _modem_manager(root: Path) -> Finding:
+    running = False
+    for name in root.glob("proc/[0-9]*/comm"):
+        with suppress(OSError):
+            running |= name.read_bytes() == b"ModemManager\n"
+    if running and not (root / RULES).is_file():
+        found = "running, and may take the motor board's port for a modem's"
+        remedy = "Run `jitney service --rules-only`, and replug the board."
+        return Finding("ModemManager", "warning", found, remedy)
+    return Finding("ModemManager", "ok", "kept off our ports" if running else "not running")
+
+
+def _kernel_cache() -> Finding:
+    folder = cache_folder()
+    nearest = next(place for place in (folder, *folder.parents) if place.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        found = f"{folder} cannot be written, so every start compiles for minutes"
+        remedy = f"Run `sudo chown -R $USER {nearest}`, or set XDG_CACHE_HOME to another folder."
+        return Finding("kernel cache", "warning", found, remedy)
+    if count := uncached_kernels():
+        remedy = "Run `jitney demo --headless` once, so that the first drive starts quickly."
+        return Finding("kernel cache", "warning", f"{count} kernels are not compiled yet", remedy)
+    return Finding("kernel cache", "ok", str(folder))

@@ -1,0 +1,46 @@
+"""Trying the lidar and the IMU with the car's own drivers."""
+
+import asyncio
+from typing import NamedTuple
+
+from jitney.config import Config
+from jitney.drivers.imu.driver import Imu
+from jitney.drivers.rplidar.driver import Lidar
+from jitney.messages import Health, Scan
+from jitney.runtime.clock import Clock
+from jitney.runtime.ports import Ports
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.tasks import Task
+from jitney.runtime.topics import Topic
+
+PATIENCE_S = 8.0
+SCANS = 24
+
+
+class Sensors(NamedTuple):
+    lidar: Health
+    lidar_port: str
+    scans: list[Scan]
+    imu: Health
+
+
+def try_sensors(
+    config: Config, ports: Ports, loop: asyncio.AbstractEventLoop, clock: Clock
+) -> Sensors:
+    runtime, scans = Supervisor(clock), list[Scan]()
+    topic: Topic[Scan | None] = Topic(None)
+    topic.listen(lambda scan: scans.append(scan) if scan else None)
+    lidar = Lidar(runtime, ports, config, topic)
+    imu = Imu(runtime, ports, config.imu, Topic(None), resting=lambda: True)
+
+    async def wait() -> Sensors:
+        deadline = loop.time() + PATIENCE_S
+        while loop.time() < deadline and (imu.settling or len(scans) < SCANS):
+            await asyncio.sleep(0.1)
+        return Sensors(lidar.health.latest, lidar.port, scans, imu.health.latest)
+
+    runtime.start([Task("lidar", lidar.run, 100, 3), Task("imu", imu.run, 50, 5)])
+    try:
+        return loop.run_until_complete(wait())
+    finally:
+        runtime.stop()

@@ -1,0 +1,63 @@
+"""The files that start the car at boot: a systemd unit, udev rules, and the right to power off."""
+
+import re
+from pathlib import Path
+
+from jitney.drivers.discovery import BOARD_IDS
+from jitney.errors import InputError
+
+UNIT = Path("etc/systemd/system/jitney.service")
+RULES = Path("etc/udev/rules.d/70-jitney.rules")
+SUDOERS = Path("etc/sudoers.d/jitney")
+POWER_OFF = ("systemctl", "poweroff")
+
+
+def unit(user: str, folder: Path, command: list[str]) -> str:
+    if not re.fullmatch(r"[A-Za-z_][\w.-]*", user, re.ASCII):
+        raise InputError(f"{user!r} cannot be a service's user. Give another with --user.")
+    if not all(text.isprintable() for text in (str(folder), *command)) or str(folder)[-1] in " \\":
+        raise InputError(f"systemd cannot take the name {str(folder)!r}, or one in it. Rename it.")
+    program, *arguments = command
+    words = [_quoted(program), *(_quoted(word).replace("$", "$$") for word in arguments)]
+    return f"""\
+# Written by `jitney service`.
+[Unit]
+Description=Jitney
+StartLimitIntervalSec=0
+
+[Service]
+Type=notify
+User={user}
+WorkingDirectory={str(folder).replace("%", "%%")}
+ExecStart={" ".join(words)}
+# The first start compiles for minutes.
+TimeoutStartSec=1200
+WatchdogSec=5
+# It always starts unarmed, so a restart never moves the car.
+Restart=always
+RestartSec=3
+Nice=-5
+
+[Install]
+WantedBy=multi-user.target
+"""
+
+
+def rules() -> str:
+    lines = ["# Written by `jitney service`. Keeps ModemManager off the lidar and the motor board."]
+    for vendor, product in (usb_id.split(":") for usb_id in BOARD_IDS):
+        device = f'ATTRS{{idVendor}}=="{vendor}", ATTRS{{idProduct}}=="{product}"'
+        lines.append(f'{device}, ENV{{ID_MM_DEVICE_IGNORE}}="1"')
+        lines.append(f'SUBSYSTEM=="tty", {device}, GROUP="dialout", MODE="0660"')
+    return "\n".join(lines) + "\n"
+
+
+def sudoers(user: str) -> str:
+    return (
+        "# Written by `jitney service`, so that holding the arm button shuts the Pi down.\n"
+        f'"{user}" ALL=(root) NOPASSWD: /usr/bin/{" ".join(POWER_OFF)}\n'
+    )
+
+
+def _quoted(word: str) -> str:
+    return '"' + word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
