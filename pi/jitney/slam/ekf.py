@@ -15,6 +15,7 @@ from jitney.kernels import Table, kernel
 from jitney.trail import pose_at
 
 SPEED, YAW_RATE, GAIN = 3, 4, 5
+BLIND_SIGMA = 0.1
 
 
 class Noise(NamedTuple):
@@ -104,10 +105,22 @@ class MotionFilter:
         weight = np.linalg.solve(np.eye(3) + information @ prior, information)
         covariance = self._covariance - shared @ weight @ shared.T
         self._covariance = (covariance + covariance.T) / 2
+        if information.any() and covariance[0, 0] + covariance[1, 1] > BLIND_SIGMA**2:
+            self._limit_blind_doubt()
 
     def jump(self, pose: Pose) -> None:
         """Move to a pose so far from the prediction that it says nothing of the rates."""
         self._state[:3] = pose
+
+    def _limit_blind_doubt(self) -> None:
+        """Along a corridor the walls that are remembered drift with the car, so against them its
+        doubt does not grow. Left to grow, it would let the least noise slide the car along."""
+        variances, directions = np.linalg.eigh(self._covariance[:2, :2])
+        shrink = np.eye(len(self._state))
+        shrink[:2, :2] = (
+            directions / np.sqrt(np.maximum(variances / BLIND_SIGMA**2, 1)) @ directions.T
+        )
+        self._covariance = shrink @ self._covariance @ shrink.T
 
 
 @kernel

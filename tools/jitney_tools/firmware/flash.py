@@ -23,8 +23,10 @@ BLANK_PICO = (
     "plug the Pico in while holding BOOTSEL, and copy the file onto the drive that appears."
 )
 COMES_BACK_S = 15.0
+# Before 1.21 an ESP32's watchdog counts whole seconds.
 PREPARE = """
-import os
+import os, sys
+assert sys.implementation.version >= (1, 21), "MicroPython 1.21 or later is needed"
 for folder in ('jitney_board', 'jitney_board/hardware'):
     try:
         os.mkdir(folder)
