@@ -5,15 +5,14 @@ import threading
 import time
 import tty
 from contextlib import suppress
-from types import TracebackType
 
+from jitney_tools.emulation.background import Background
 from jitney_tools.sim.rig import STEP_S, Device, Rig
 
-POLL_S = 0.002
 LONGEST_CATCH_UP_S = 0.08
 
 
-class PtyRig:
+class PtyRig(Background):
     """A pty has no DTR: the lidar's motor always runs, and opening does not reset the board."""
 
     def __init__(self, rig: Rig) -> None:
@@ -24,18 +23,8 @@ class PtyRig:
             os.set_blocking(ours, False)
         self.lidar_port, self.board_port = (os.ttyname(theirs) for _, theirs in self._ends)
         self._lock = threading.Lock()
-        self._ending = threading.Event()
-        self._thread = threading.Thread(target=self._serve, name="rig")
 
-    def __enter__(self) -> "PtyRig":
-        self._thread.start()
-        return self
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self._ending.set()
-        self._thread.join()
+    def _close(self) -> None:
         for ends in self._ends:
             for end in ends:
                 os.close(end)
@@ -48,7 +37,7 @@ class PtyRig:
 
     def _serve(self) -> None:
         began, steps = time.monotonic(), 0
-        while not self._ending.wait(POLL_S):
+        while self._goes_on():
             # If this thread is held up, the car's world waits: it must not look like silence.
             began += max(time.monotonic() - began - steps * STEP_S - LONGEST_CATCH_UP_S, 0.0)
             now = time.monotonic() - began

@@ -1,0 +1,30 @@
+"""Emulated hardware that runs in real time on its own thread, for the length of a `with` block."""
+
+import threading
+from abc import ABC, abstractmethod
+from typing import Self
+
+POLL_S = 0.002
+
+
+class Background(ABC):
+    def __enter__(self) -> Self:
+        self._ending = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name=type(self).__name__)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ending.set()
+        self._thread.join()
+        self._close()
+
+    def _goes_on(self) -> bool:
+        """After a short wait."""
+        return not self._ending.wait(POLL_S)
+
+    @abstractmethod
+    def _serve(self) -> None: ...
+
+    @abstractmethod
+    def _close(self) -> None: ...
