@@ -41,6 +41,7 @@ def scene(
     walkers=(),
     slowdown=1.0,
     vehicle="f1tenth",
+    folder=None,
     **parts,
 ):
     config = load_config(vehicle, settings or {})
@@ -48,7 +49,9 @@ def scene(
     goals = tuple(Goal(*goal) for goal in goals)
     robot = RobotPlan("car", config, hardware, pose(*start), goals, knows_map, Parts(**parts))
     faults = tuple(Fault("car", *fault) for fault in faults)
-    return Simulation(Scenario(grid, (robot,), 90.0, walkers, faults, slowdown), seed)
+    return Simulation(
+        Scenario(grid, (robot,), 90.0, walkers, faults, slowdown), seed, folder=folder
+    )
 
 
 def driven(*arguments, **options):

@@ -7,6 +7,8 @@
 The tasks talk only through `Topics`, and touch the world only through the clock and the ports.
 """
 
+import copy
+from collections.abc import Callable
 from functools import partial
 
 from jitney.config import Config
@@ -41,7 +43,8 @@ class Car:
         grid: Grid | None = None,
         keep_out: Grid | None = None,
     ) -> None:
-        self.runtime, self.topics, self._grid = runtime, Topics(), grid
+        self.config, self.start_pose, self.grid, self.keep_out = config, start, grid, keep_out
+        self.runtime, self.topics = runtime, Topics()
         topics, vehicle = self.topics, Vehicle.from_config(config)
         ports = supervised(ports, runtime)
 
@@ -89,4 +92,8 @@ class Car:
         return {name: topic.latest for name, topic in self.health_topics.items()}
 
     def map(self) -> Grid:
-        return self._grid or self._localiser.own_map.grid()
+        return self.grid or self._localiser.own_map.grid()
+
+    def map_for_later(self) -> Callable[[], Grid]:
+        """The map as it is now. The slow part is left to the caller, on any thread."""
+        return self.map if self.grid else copy.deepcopy(self._localiser.own_map).grid

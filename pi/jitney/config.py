@@ -129,6 +129,12 @@ class DrivingConfig(Section, frozen=True):
     controller: ControllerName = "mpc"
 
 
+class RecordingConfig(Section, frozen=True):
+    enabled: bool = True
+    folder: Annotated[str, Meta(pattern=r"^[^\x00]+$")] = "recordings"
+    budget_mb: Annotated[float, Meta(ge=1, le=1e7)] = 2000.0
+
+
 class UplinkConfig(Section, frozen=True):
     offload: Literal["auto", "always", "never"] = "auto"
     on_loss: Literal["continue", "safe_point", "stop"] = "continue"
@@ -145,6 +151,7 @@ class Config(Section, frozen=True):
     steering: SteeringConfig = SteeringConfig()
     throttle: ThrottleConfig = ThrottleConfig()
     driving: DrivingConfig = DrivingConfig()
+    recording: RecordingConfig = RecordingConfig()
     uplink: UplinkConfig = UplinkConfig()
 
     def __post_init__(self) -> None:

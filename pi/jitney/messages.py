@@ -23,6 +23,10 @@ class Scan:
     def time(self) -> float:
         return float(self.times[-1])
 
+    def follows(self, time: float) -> bool:
+        """Whether nearly all of it is later than that. Scans overlap by three quarters."""
+        return bool(self.times[len(self.times) // 8] > time)
+
 
 @dataclass(frozen=True, eq=False)
 class LoggedScan:

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import rplidar
 import serial
+from rosbags.highlevel import AnyReader
 
 from jitney.files.maps import read_map
 from tests.support import ON_THE_MAP, jitney, jitney_json, pose, wait_until
@@ -124,3 +125,25 @@ def test_unmodified_rplidar_roboticia_reads_the_emulator(bench, monkeypatch, kin
     assert len(scan) > 150
     assert millimetres == pytest.approx(1165, abs=30)  # the wall behind
     assert math.isclose(degrees, 180, abs_tol=25)
+
+
+def test_a_real_time_run_replays_exactly(bench):
+    jitney("run", "--goal=2,0.5", stdin=subprocess.DEVNULL)
+    [recording] = Path("recordings").iterdir()
+    result = jitney_json("replay", recording, "--check")
+    assert result["commands"] > 50
+    assert [status for _, status in result["statuses"]][-1] == "manual: told to stop"
+    Path("other.toml").write_text(Path("car.toml").read_text() + "[throttle]\nfull_speed = 4.2\n")
+    assert "µs" in jitney("replay", recording, "--check", "--config=other.toml", status=1).stdout
+
+
+def test_after_kill_9_little_of_the_recording_is_lost(bench, start):
+    process = start(*ON_THE_MAP, "--goal=12,3")
+    wait_until(lambda: bench.rig.body.pose.x > 5)
+    process.kill()
+    [recording] = Path("recordings").iterdir()
+    with AnyReader([recording]) as reader:
+        odom = [each for each in reader.connections if each.topic == "/odom"]
+        *_, (connection, _, data) = reader.messages(odom)
+        assert reader.deserialize(data, connection.msgtype).pose.pose.position.x > 4 - 2  # at 1 m/s
+    assert jitney_json("replay", recording, "--check")["commands"] > 50

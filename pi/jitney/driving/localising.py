@@ -69,8 +69,7 @@ class Localiser:
         while True:
             await self._runtime.tick(or_on=self._topics.scan)
             scan = self._topics.scan.latest
-            # Scans overlap, and a sample must count only once.
-            if scan and scan.times[len(scan.times) // 8] > self._matched_to:
+            if scan and scan.follows(self._matched_to):  # a sample must count only once
                 self._matched_to = scan.time
                 self._advance()
                 self._match(scan)

@@ -27,7 +27,7 @@ RESTART_S = 0.5
 
 class Input(NamedTuple):
     time: float
-    kind: Literal["start", "timer", "job", "order", "port"]
+    kind: Literal["start", "timer", "job", "order", "port", "stop"]
     source: str
     value: Any = None
 
@@ -71,6 +71,7 @@ class Supervisor:
 
     def stop(self) -> None:
         """End every task, the last first, so that each leaves its device safe."""
+        self.inputs.publish(Input(self.now, "stop", ""))
         for running in reversed(self._tasks.values()):
             self._stop_waiting(running)
             try:

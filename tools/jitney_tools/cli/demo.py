@@ -25,7 +25,7 @@ FRAME_S = 0.12
 def run_demo(headless: bool, seconds: float, folder: Path, as_json: bool) -> int:
     make_folder(folder)
     prepare_kernels()
-    with Simulation(demo_scenario(), paced=True) as simulation:
+    with Simulation(demo_scenario(), paced=True, folder=folder) as simulation:
         say("Starting the simulated lidar, IMU and motor board...")
         simulation.begin()
         with suppress(KeyboardInterrupt):

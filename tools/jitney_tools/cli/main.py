@@ -166,6 +166,19 @@ def sim(
 
 
 @app.command()
+def replay(
+    recording: Path,
+    check: Annotated[bool, typer.Option("--check", help="Exit 1 if its commands differ.")] = False,
+    config: Annotated[str | None, typer.Option(metavar="FILE", help="Other settings.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the car's code again on a recording."""
+    from jitney_tools.cli.replay import replay_recording
+
+    raise typer.Exit(replay_recording(recording, config, check, as_json))
+
+
+@app.command()
 def plan(
     map_file: Annotated[Path, typer.Argument(metavar="MAP")],
     start: Annotated[str | None, typer.Option(metavar="X,Y,YAW")] = None,

@@ -4,6 +4,8 @@ import asyncio
 import errno
 import gc
 import os
+import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
@@ -19,6 +21,7 @@ from jitney.grid import Grid
 from jitney.messages import Goal
 from jitney.planning.costmap import Costmap
 from jitney.planning.planner import goal_trouble, start_trouble
+from jitney.recording.recorder import Recorder
 from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
 from jitney.runtime.supervisor import Supervisor
@@ -29,6 +32,7 @@ from jitney_tools.cli.map import save_map
 from jitney_tools.setup.systemd import power_off
 
 FARTHEST_UNMAPPED_GOAL = 200.0
+RECORDING_NAME = "jitney-%Y-%m-%d-%H-%M-%S"
 
 
 def run_car(
@@ -55,7 +59,8 @@ def run_car(
     with asyncio.Runner() as runner:
         car = Car(config, Supervisor(RealClock(runner.get_loop())), ports, start, grid, keep_out)
         drive = Drive(car, goals, wait, has_arm_button=config.panel.arm_pin is not None)
-        runner.run(drive.run())
+        with _recording(car):
+            runner.run(drive.run())
     if folder:
         save_map(folder, car.map(), drive.track, "The car's map")
     state, arrived = car.topics.state.latest, drive.has_arrived
@@ -69,6 +74,23 @@ def run_car(
     if drive.powers_off:
         power_off()
     return int(bool(goals) and not arrived)
+
+
+def _recording(car: Car) -> AbstractContextManager[None]:
+    settings, began = car.config.recording, time.time()
+    name = time.strftime(RECORDING_NAME, time.localtime(began))
+    if not settings.enabled:
+        return nullcontext()
+    folder, epoch = Path(settings.folder).expanduser(), began - car.runtime.now
+    # A Pi has no clock of its own, so the same date can come twice.
+    while any(folder.glob(f"{name}-*")):
+        began += 1
+        name = time.strftime(RECORDING_NAME, time.localtime(began))
+    recorder = Recorder(
+        car, lambda part: folder / f"{name}-{part:04}.mcap", epoch, round(1e6 * settings.budget_mb)
+    )
+    car.health_topics["recording"] = recorder.health
+    return recorder.writing_on_a_thread()
 
 
 def _check_ports(ports: Ports, config: Config, source: str) -> None:

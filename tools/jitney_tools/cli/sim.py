@@ -15,9 +15,9 @@ def simulate(path: Path, folder: Path, seed: int, runs: int | None, as_json: boo
     prepare_kernels()
     reports = []
     for each in range(seed, seed + (runs or 1)):
-        with Simulation(scenario, each) as simulation:
-            simulation.run()
         place = folder / str(each) if runs else folder
+        with Simulation(scenario, each, folder=place) as simulation:
+            simulation.run()
         write_results(simulation, place)
         reports.append(report(simulation))
         if not as_json:

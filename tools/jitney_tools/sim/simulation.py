@@ -1,14 +1,18 @@
 """A scenario, run on virtual time with the cars' real tasks."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from types import TracebackType
 from typing import Any
 
 import numpy as np
 
 from jitney.messages import Arm, Go
+from jitney.recording.recorder import Recorder
 from jitney.runtime.clock import VirtualClock, VirtualLoop
 from jitney_tools.sim.faults import inject
 from jitney_tools.sim.rig import STEP_S
@@ -17,14 +21,18 @@ from jitney_tools.sim.scenario import Scenario
 from jitney_tools.sim.walkers import Walker
 from jitney_tools.sim.world import World
 
-STEPS_PER_SAMPLE = 4
+log = logging.getLogger(__name__)
+STEPS_PER_SAMPLE, STEPS_PER_WRITE = 4, 1000
 LONGEST_START_S = 30.0
 
 
 class Simulation:
-    """Use it in a `with` block. If `paced`, it runs no faster than life."""
+    """Use it in a `with` block. If `paced`, it runs no faster than life. With a `folder`, each
+    robot is recorded there."""
 
-    def __init__(self, scenario: Scenario, seed: int = 0, paced: bool = False) -> None:
+    def __init__(
+        self, scenario: Scenario, seed: int = 0, paced: bool = False, folder: Path | None = None
+    ) -> None:
         self.scenario, self.seed = scenario, seed
         self.world = World(scenario.grid)
         self.loop = VirtualLoop(paced)
@@ -33,6 +41,11 @@ class Simulation:
         self.robots = [
             Robot(plan, self.world, clock, (seed, number))
             for number, plan in enumerate(scenario.robots)
+        ]
+        self._recorders = [
+            Recorder(robot.car, partial(_recording_path, folder, robot.plan.name), epoch=0.0)
+            for robot in self.robots
+            if folder
         ]
         random = np.random.default_rng(seed)
         self._walkers = [Walker(w.route, w.speed, self.world, random) for w in scenario.walkers]
@@ -56,6 +69,10 @@ class Simulation:
         for robot in self.robots:
             robot.car.stop()
         self.loop.close()
+        for recorder in self._recorders:
+            recorder.close()
+            if not recorder.health.latest.working:
+                log.warning("recording %s", recorder.health.latest.text)
 
     @property
     def time(self) -> float:
@@ -113,6 +130,8 @@ class Simulation:
                 walker.step(STEPS_PER_SAMPLE * STEP_S)
             self.world.walkers = [walker.place for walker in self._walkers]
             self._observe()
+        for recorder in self._recorders if self._steps % STEPS_PER_WRITE == 0 else ():
+            recorder.write()
         if self._until():
             self.loop.stop()
 
@@ -126,3 +145,7 @@ class Simulation:
         """asyncio would only log an error of the simulator's own, and carry on."""
         self._error = context.get("exception") or RuntimeError(context["message"])
         loop.stop()
+
+
+def _recording_path(folder: Path, name: str, part: int) -> Path:
+    return folder / f"{name}.mcap"

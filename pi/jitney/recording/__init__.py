@@ -1,0 +1,1 @@
+"""Recording a run to MCAP, and running the car again on a recording."""

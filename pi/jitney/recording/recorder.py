@@ -1,0 +1,170 @@
+"""Listens to a car from the side. On the loop it only takes notes; `write` does the rest."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from jitney import __version__
+from jitney.car import Car
+from jitney.geometry import Pose
+from jitney.messages import Health, Scan, State
+from jitney.recording import journal, ros
+from jitney.recording.journal import Batch, Setup, StoredGrid
+from jitney.recording.storage import McapFile, make_room
+from jitney.runtime.topics import Topic
+from jitney.vehicle import Vehicle
+
+WRITE_EVERY_S = 0.5
+MOTION_EVERY_S, MAP_EVERY_S = 0.045, 10.0
+MOST_NOTES = 200_000  # some minutes
+FILES_IN_THE_BUDGET = 10
+
+
+class Recorder:
+    """Make it before the car starts. `path_of` gives each part's file, and `epoch` is added to the
+    car's clock for the stamps. With no budget there is one file."""
+
+    def __init__(
+        self,
+        car: Car,
+        path_of: Callable[[int], Path],
+        epoch: float,
+        budget_bytes: int | None = None,
+    ) -> None:
+        self.health = Topic(Health(True, str(path_of(0))))
+        self._car, self._path_of, self._epoch, self._budget = car, path_of, epoch, budget_bytes
+        self._vehicle = Vehicle.from_config(car.config)
+        grids = StoredGrid.of(car.grid), StoredGrid.of(car.keep_out)
+        config, now = msgspec.to_builtins(car.config), car.runtime.now
+        self._setup = Setup(journal.VERSION, __version__, -1, now, config, car.start_pose, *grids)
+        self._notes: deque[tuple[str, float, Any]] = deque()
+        self._file: McapFile | None = None
+        self._map = car.map_for_later()
+        self._scanned_to = self._moved_at = self._mapped_at = -math.inf
+        topics = car.topics
+        watched: dict[str, Topic[Any]] = {"input": car.runtime.inputs, "pulses": topics.pulses}
+        watched |= {"scan": topics.scan, "gyro": topics.gyro, "route": topics.route}
+        for kind, topic in (watched | {"status": topics.status}).items():
+            topic.listen(partial(self._note, kind))
+        topics.state.listen(self._note_motion)
+        self._route = topics.route.latest
+
+    @contextmanager
+    def writing_on_a_thread(self) -> Iterator[None]:
+        ending = threading.Event()
+
+        def keep_writing() -> None:
+            while not ending.wait(WRITE_EVERY_S):
+                self.write(to_disk=True)
+            self.close()
+
+        ros.types()  # slow to load, so not while the car drives
+        thread = threading.Thread(target=keep_writing, name="recorder", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ending.set()
+            thread.join(timeout=10.0)
+
+    def write(self, to_disk: bool = False) -> None:
+        notes = [self._notes.popleft() for _ in range(len(self._notes))]
+        if not notes or not self.health.latest.working:
+            return
+        try:
+            file = self._current_file(self._epoch + notes[0][1])
+            self._write_notes(file, notes)
+            file.save(to_disk)
+        except OSError as error:
+            self._give_up(f"{error.strerror}: free some space, or change [recording] folder")
+
+    def close(self) -> None:
+        if self._car.grid is None:
+            self._note("map", self._car.map_for_later())
+        self.write()
+        if self._file and self.health.latest.working:
+            with suppress(OSError):
+                self._file.close()
+
+    def _note(self, kind: str, message: object) -> None:
+        if len(self._notes) >= MOST_NOTES:
+            self._give_up("the disk is too slow: use a faster card")
+        if self.health.latest.working:
+            self._notes.append((kind, self._car.runtime.now, message))
+
+    def _note_motion(self, state: State | None) -> None:
+        if state and state.time - self._moved_at >= MOTION_EVERY_S:
+            self._moved_at = state.time
+            self._note("motion", (state, self._car.topics.expected.latest))
+        if state and state.time - self._mapped_at >= MAP_EVERY_S and self._car.grid is None:
+            self._mapped_at = state.time
+            self._note("map", self._car.map_for_later())
+
+    def _give_up(self, why: str) -> None:
+        self.health.update(Health(False, f"stopped, and the car drives on; {why}"))
+
+    def _current_file(self, stamp: float) -> McapFile:
+        most = (self._budget or math.inf) / FILES_IN_THE_BUDGET
+        if self._file and self._file.size < most:
+            return self._file
+        if self._file:
+            self._file.close()
+        self._setup.part += 1
+        path = self._path_of(self._setup.part)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if self._budget:
+            make_room(path, self._budget - round(most))
+        self._file = file = McapFile(path)
+        lidar = "base_link", "laser", Pose(*self._car.config.lidar_mount[:2])
+        file.add(journal.SETUP_TOPIC, stamp, ros.wrapped(msgspec.msgpack.encode(self._setup)))
+        file.add("/tf_static", stamp, ros.transforms(stamp, lidar))
+        file.add("/map", stamp, ros.occupancy_grid(stamp, self._map()))
+        return file
+
+    def _write_notes(self, file: McapFile, notes: list[tuple[str, float, Any]]) -> None:
+        batch = Batch([], [])
+        for kind, time, message in notes:
+            if kind == "input":
+                batch.inputs.append(journal.stored(message))
+            elif kind == "pulses":
+                batch.pulses.append(message)
+            else:
+                for topic, converted in self._for_ros(kind, self._epoch + time, message):
+                    file.add(topic, self._epoch + time, converted)
+        stamp = self._epoch + notes[-1][1]
+        file.add(journal.JOURNAL_TOPIC, stamp, ros.wrapped(msgspec.msgpack.encode(batch)))
+
+    def _for_ros(self, kind: str, stamp: float, message: Any) -> Iterator[tuple[str, Any]]:
+        if kind == "scan" and self._is_a_new_turn(message):
+            yield "/scan", ros.laser_scan(self._epoch + float(message.times[0]), message)
+        elif kind == "gyro":
+            yield "/imu", ros.imu(stamp, message)
+        elif kind == "route" and message is not self._route:
+            self._route = message
+            yield "/plan", ros.path(stamp, message)
+        elif kind == "status":
+            yield "/status", ros.text(str(message))
+        elif kind == "map":
+            self._map = message
+            yield "/map", ros.occupancy_grid(stamp, message())
+        elif kind == "motion":
+            state, rates = message
+            drift = "map", "odom", state.pose.then(state.odometry.inverse())
+            yield "/odom", ros.odometry(stamp, state)
+            yield "/tf", ros.transforms(stamp, drift, ("odom", "base_link", state.odometry))
+            yield (
+                "/cmd_vel",
+                ros.twist(rates.speed, self._vehicle.yaw_rate(rates.speed, rates.turn)),
+            )
+
+    def _is_a_new_turn(self, scan: Scan) -> bool:
+        is_new = scan.follows(self._scanned_to)
+        self._scanned_to = scan.time if is_new else self._scanned_to
+        return is_new

@@ -1,0 +1,112 @@
+"""The car's messages as standard ROS 2 ones, for Foxglove and `ros2 bag`."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from rosbags.typesys import Stores, get_typestore
+
+from jitney.geometry import Pose
+from jitney.grid import Grid
+from jitney.messages import Gyro, Route, Scan, State
+
+BYTES = "std_msgs/msg/UInt8MultiArray"
+NO_COVARIANCE = np.zeros(36)
+NOT_MEASURED = np.array([-1.0, *[0.0] * 8])
+
+
+@functools.cache
+def types() -> Any:
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
+def laser_scan(stamp: float, scan: Scan) -> Any:
+    """On evenly spaced beams in the order of the sweep. `stamp` is that of its first sample."""
+    count, duration = len(scan.times), scan.time - float(scan.times[0])
+    step = math.copysign(math.tau / count, np.median(np.sin(np.diff(scan.angles))))
+    returned = scan.ranges > 0
+    beams = np.round((scan.angles[returned] - scan.angles[0]) / step).astype(int) % count
+    ranges = np.full(count, np.inf, np.float32)
+    np.minimum.at(ranges, beams, scan.ranges[returned].astype(np.float32))
+    first = float(scan.angles[0])
+    sweep = first, first + step * (count - 1), step, duration / count, duration
+    return _new(
+        "sensor_msgs/LaserScan", _header(stamp, "laser"), *sweep, 0.0, 50.0, ranges, ranges[:0]
+    )
+
+
+def imu(stamp: float, gyro: Gyro) -> Any:
+    turning = _vector(z=gyro.yaw_rate), NO_COVARIANCE[:9]
+    fields = _turned(0.0), NOT_MEASURED, *turning, _vector(), NOT_MEASURED
+    return _new("sensor_msgs/Imu", _header(stamp, "base_link"), *fields)
+
+
+def odometry(stamp: float, state: State) -> Any:
+    pose = _new("geometry_msgs/PoseWithCovariance", _pose(state.odometry), NO_COVARIANCE)
+    motion = twist(state.speed, state.yaw_rate)
+    motion = _new("geometry_msgs/TwistWithCovariance", motion, NO_COVARIANCE)
+    return _new("nav_msgs/Odometry", _header(stamp, "odom"), "base_link", pose, motion)
+
+
+def twist(speed: float, yaw_rate: float) -> Any:
+    return _new("geometry_msgs/Twist", _vector(x=speed), _vector(z=yaw_rate))
+
+
+def transforms(stamp: float, *links: tuple[str, str, Pose]) -> Any:
+    """Each link is a parent, a child, and the child's pose."""
+    stamped = []
+    for parent, child, pose in links:
+        link = _new("geometry_msgs/Transform", _vector(pose.x, pose.y), _turned(pose.yaw))
+        stamped.append(_new("geometry_msgs/TransformStamped", _header(stamp, parent), child, link))
+    return _new("tf2_msgs/TFMessage", stamped)
+
+
+def path(stamp: float, route: Route | None) -> Any:
+    header = _header(stamp, "map")
+    rows = [*route.poses[:-1:4].tolist(), route.poses[-1].tolist()] if route else []
+    poses = [_new("geometry_msgs/PoseStamped", header, _pose(Pose(*row))) for row in rows]
+    return _new("nav_msgs/Path", header, poses)
+
+
+def occupancy_grid(stamp: float, grid: Grid) -> Any:
+    header, (height, width) = _header(stamp, "map"), grid.cells.shape
+    shape = grid.resolution, width, height, _pose(grid.origin)
+    info = _new("nav_msgs/MapMetaData", header.stamp, *shape)
+    return _new("nav_msgs/OccupancyGrid", header, info, grid.cells.ravel())
+
+
+def text(words: str) -> Any:
+    return _new("std_msgs/String", words)
+
+
+def wrapped(data: bytes) -> Any:
+    """Our own records go as ROS messages too, since `ros2 bag` refuses a file that mixes kinds."""
+    layout = _new("std_msgs/MultiArrayLayout", [], 0)
+    return _new("std_msgs/UInt8MultiArray", layout, np.frombuffer(data, np.uint8))
+
+
+def unwrapped(message: bytes) -> bytes:
+    return bytes(types().deserialize_cdr(message, BYTES).data)
+
+
+def _new(kind: str, *fields: object) -> Any:
+    return types().types[kind.replace("/", "/msg/")](*fields)
+
+
+def _header(stamp: float, frame: str) -> Any:
+    time = _new("builtin_interfaces/Time", *divmod(round(stamp * 1e9), 10**9))
+    return _new("std_msgs/Header", time, frame)
+
+
+def _vector(x: float = 0.0, y: float = 0.0, z: float = 0.0) -> Any:
+    return _new("geometry_msgs/Vector3", x, y, z)
+
+
+def _turned(yaw: float) -> Any:
+    return _new("geometry_msgs/Quaternion", 0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2))
+
+
+def _pose(pose: Pose) -> Any:
+    point = _new("geometry_msgs/Point", pose.x, pose.y, 0.0)
+    return _new("geometry_msgs/Pose", point, _turned(pose.yaw))
