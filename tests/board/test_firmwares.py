@@ -78,9 +78,8 @@ def test_damaged_stored_settings_give_the_defaults(at, junk):
 
 
 def test_losing_power_while_it_stores_leaves_the_old_settings_or_the_new(board):
-    tester, old = Tester(board), PLAIN
-    tester.begin()
-    tester.wait(0.6)
+    tester, old = Tester(board), (0, *PLAIN[1:])
+    tester.begin(store=True)
     for number in range(1, 9):
         new = (0, 1100 + number, 1500 - number, *PLAIN[3:])
         tester.link.send("C", *new)
@@ -110,7 +109,11 @@ def act_at_random(tester, dice):
     elif act == 14:
         link.send(*dice.choice([("X",), ("X",), ("H", 1), ("A", 999), ("D", 1700)]))
     elif act == 15:
-        link.send("C", dice.choice([0, 2, 2, 2, 10, 1, 5, 3, 16, 18, 32]), *PLAIN[1:])
+        flags, neutral = (
+            dice.choice([0, 2, 2, 2, 10, 1, 5, 3, 16, 18, 32]),
+            dice.choice([1500, 1420]),
+        )
+        link.send("C", flags, 1100, 1500, 1900, 1100, neutral, 1900, 65)
 
 
 def history(board, seed):

@@ -30,7 +30,8 @@ def test_hil_passes_with_the_same_checks(kind):
 
 def test_hil_on_a_port_asks_first_prompts_for_the_sticks_and_restores_the_settings():
     with MicroPython() as board:
-        Tester(board).begin(TRIMMED[0], TRIMMED)
+        Tester(board).begin(TRIMMED[0], TRIMMED, store=True)
+        board.inputs.rc_us = 1480, 1505, 0
         with ServedBoard(board) as served:
             assert "on a stand" in jitney("hil", "--port", served.port, input="\n", status=2).stderr
             pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -42,7 +43,7 @@ def test_hil_on_a_port_asks_first_prompts_for_the_sticks_and_restores_the_settin
                         Tester(board).act(Act(line.strip()))
                 result = json.load(process.stdout)
         assert [check for check in result["checks"] if not check["passed"]] == []
-        assert (len(result["checks"]), len(result["skipped"])) == (12, 5)
+        assert (len(result["checks"]), len(result["skipped"])) == (12, 6)
         board.reset()
         assert Link(board).identify().settings == TRIMMED
 

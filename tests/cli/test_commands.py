@@ -82,6 +82,7 @@ def test_sim():
         ("flash --port gone --board uno", "does not exist"),
         ("init", "exists already"),
         ("service --root top --map gone.yaml", "no such file"),
+        ("service --root top --goal 900,0", "nearer goal"),
         ("bench nothing", "Choose from"),
     ],
 )

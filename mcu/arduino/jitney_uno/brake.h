@@ -40,9 +40,10 @@ class Brake {
     const bool wasReversed = reversed;
     reversed = offsetUs < -NEUTRAL_BAND_US;
     if (wasReversed && !reversed) wentForward = false;  // safety: brake
-    if (offsetUs <= deadBandUs) {                       // safety: brake
-      forwardSince = now;
-    } else if (since(now, forwardSince) >= FORWARD_MS) {
+    if (offsetUs <= deadBandUs) forwardSince = now;     // safety: brake
+    bool forward = offsetUs > deadBandUs;
+    if (since(now, forwardSince) < FORWARD_MS) forward = false;  // safety: brake
+    if (forward) {
       wentForward = true;
       forwardAt = now;
       forwardSince = now - FORWARD_MS;  // so that it never gets old enough to wrap

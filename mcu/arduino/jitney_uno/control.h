@@ -29,12 +29,13 @@ class Control {
 
   void configure(Millis now, const Settings &newSettings) {
     settings = newSettings;
-    brake.begin(now);  // its old pulse may mean anything now
+    // The old brake pulse may mean anything now.
+    brake.begin(now);  // safety: disarming
   }
 
   void arm(Millis now) {
     mode = AUTOMATIC;
-    command(now, settings.neutral());
+    command(now, settings.neutral());  // safety: arming
   }
 
   void beginBench() {
@@ -52,6 +53,7 @@ class Control {
     reason = why;
     token++;                     // safety: arming
     brake.apply(now, settings);  // safety: brake
+    if (why != TAKEOVER) centred = false;  // safety: sticks at rest
   }
 
   Pulses outputs(Millis now, const Senses &senses) {
@@ -74,20 +76,24 @@ class Control {
   static const Millis ESC_ARMING_MS = 2000;
   static const Millis SILENCE_MS = 200;  // with a frame of 20 ms, on the pins within 250 ms
   static const int STICK_US = 120;       // beyond any trim or jitter
+  static const int AT_REST_US = 40;      // within any ESC's dead band
   Brake brake;
   Pulses commanded;
   Millis beganAt, commandedAt;
-  bool hadRadio = false, centred = false;
+  bool hadRadio = false, centred = false, switchWasOpen = false;
 
   void watch(Millis now, const Senses &senses) {
     const bool radio = hasRadio(senses), moved = radio && stickMoved(senses);
     const bool needsRadio = hadRadio || (settings.thirdChannel() && mode == AUTOMATIC);
     hadRadio = radio;
-    // The sticks count only once they have been at rest, so that nothing starts at full throttle.
-    centred = radio && (centred || !moved);
+    const bool opened = !switchWasOpen;
+    switchWasOpen = senses.stopSwitch;
+    // The sticks count only once they have been at rest, so nothing starts by itself.
+    centred = centred || sticksAtRest(senses);
+    if (!radio) centred = false;  // safety: radio noise
     if (senses.stopSwitch) {  // safety: stop switch
       centred = false;        // safety: stop switch
-      if (mode != MANUAL || reason != STOP_SWITCH) stop(now, STOP_SWITCH);
+      if (opened || mode != MANUAL || reason != STOP_SWITCH) stop(now, STOP_SWITCH);
     } else if (needsRadio && !radio) {  // safety: radio loss
       stop(now, RADIO_LOST);
     } else if (moved && mode != MANUAL) {  // safety: takeover
@@ -95,7 +101,7 @@ class Control {
     } else if (mode == AUTOMATIC && since(now, commandedAt) >= SILENCE_MS) {  // safety: silence
       stop(now, SILENCE);
     }
-    if (moved && centred) brake.release();
+    if (moved && centred) brake.release();  // safety: takeover
   }
 
   bool hasRadio(const Senses &senses) const {
@@ -104,10 +110,22 @@ class Control {
     return senses.steeringUs > 0 && senses.throttleUs > 0;
   }
 
+  // Plain numbers: avr-gcc 5.4 miscompiles a choice between two constant Pulses.
+  int steeringOffUs(const Senses &senses) const {
+    return abs(senses.steeringUs - (settings.differential() ? CENTRE_US : settings.first().neutral));
+  }
+
+  int throttleOffUs(const Senses &senses) const {
+    return abs(senses.throttleUs - (settings.differential() ? CENTRE_US : settings.second().neutral));
+  }
+
   bool stickMoved(const Senses &senses) const {
-    const Pulses rest = settings.differential() ? Pulses{CENTRE_US, CENTRE_US} : settings.neutral();
-    return abs(senses.steeringUs - rest.first) > STICK_US ||
-           abs(senses.throttleUs - rest.second) > STICK_US;
+    return steeringOffUs(senses) > STICK_US || throttleOffUs(senses) > STICK_US;
+  }
+
+  // Whether no motor would turn.
+  bool sticksAtRest(const Senses &senses) const {
+    return settings.differential() * steeringOffUs(senses) + throttleOffUs(senses) <= AT_REST_US;
   }
 
   Pulses byRadio(const Senses &senses) const {

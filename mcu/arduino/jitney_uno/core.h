@@ -62,7 +62,7 @@ class Core {
   void greet(Millis now, const Line &line) {
     control.stop(now, greeted ? HELLO : RESET);  // safety: disarming
     greeted = line.values[0] == PROTOCOL;
-    configured = false;
+    configured = false;  // safety: arming
     heardSequence = line.sequence;
     send({'V', 0, 4, {PROTOCOL, FIRMWARE, UNO, control.token}});
     send(control.settings.asLine(0));
@@ -73,7 +73,7 @@ class Core {
     if (control.mode != MANUAL) control.stop(now, CONFIGURED);  // safety: disarming
     if (memcmp(line.values, control.settings.values, sizeof control.settings.values) != 0) {
       control.configure(now, Settings::from(line));
-      unsaved = true;
+      unsaved = !control.settings.temporary();
     }
     configured = control.ready;
   }

@@ -30,6 +30,7 @@ struct Settings {
   bool doubleTap() const { return values[0] & 2; }
   bool thirdChannel() const { return values[0] & 16; }
   bool noReceiver() const { return values[0] & 32; }
+  bool temporary() const { return values[0] & 64; }
   Output first() const { return output(1, values[0] & 4); }
   Output second() const { return output(4, values[0] & 8); }
   int deadBandUs() const { return values[7]; }
@@ -55,11 +56,13 @@ struct Settings {
 
 inline bool areSound(const Line &line) {
   const uint16_t *values = line.values;
-  if (line.count != SETTINGS_COUNT || values[7] > WIDEST_DEAD_BAND_US) return false;
-  if ((values[0] & 3) == 3) return false;  // differential and double-tap
-  for (uint8_t at = 1; at <= 4; at += 3) {
-    if (values[at] < SHORTEST_US || values[at + 2] > LONGEST_US) return false;
-    if (values[at] > values[at + 1] || values[at + 1] > values[at + 2]) return false;
+  if (line.count != SETTINGS_COUNT) return false;
+  if (values[7] > WIDEST_DEAD_BAND_US) return false;  // safety: limits
+  // Not both differential and double-tap.
+  if ((values[0] & 3) == 3) return false;  // safety: limits
+  for (const uint16_t *us = values + 1; us < values + 7; us += 3) {
+    if (us[0] < SHORTEST_US || us[2] > LONGEST_US) return false;  // safety: limits
+    if (us[0] > us[1] || us[1] > us[2]) return false;             // safety: limits
   }
   return true;
 }

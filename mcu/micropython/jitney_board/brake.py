@@ -43,7 +43,10 @@ class Brake:
             self._went_forward = False
         if offset_us <= dead_band_us:  # safety: brake
             self._forward_since = now_ms
-        elif since(now_ms, self._forward_since) >= FORWARD_MS:
+        forward = offset_us > dead_band_us
+        if since(now_ms, self._forward_since) < FORWARD_MS:  # safety: brake
+            forward = False
+        if forward:
             self._went_forward, self._forward_at = True, now_ms
             self._forward_since = now_ms - FORWARD_MS  # so that it never gets old enough to wrap
         if since(now_ms, self._forward_at) > ROLLING_MS:  # safety: brake

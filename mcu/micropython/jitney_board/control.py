@@ -10,6 +10,7 @@ RESET, HELLO, TOLD, SILENCE, TAKEOVER, STOP_SWITCH, RADIO_LOST, CONFIGURED = ran
 ESC_ARMING_MS = 2000
 SILENCE_MS = 200  # with a frame of 20 ms, the stop is on the pins within 250 ms
 STICK_US = 120  # beyond any trim or jitter
+AT_REST_US = 40  # within any ESC's dead band
 
 
 class Senses:
@@ -31,14 +32,16 @@ class Control:
         self._brake = Brake(now_ms)
         self._commanded = settings.neutral
         self._began_at = self._commanded_at = now_ms
-        self._had_radio = self._centred = False
+        self._had_radio = self._centred = self._switch_was_open = False
 
     def configure(self, now_ms: int, settings: Settings) -> None:
-        self.settings, self._brake = settings, Brake(now_ms)  # its old pulse may mean anything now
+        self.settings = settings
+        # The old brake pulse may mean anything now.
+        self._brake = Brake(now_ms)  # safety: disarming
 
     def arm(self, now_ms: int) -> None:
         self.mode = AUTOMATIC
-        self.command(now_ms, self.settings.neutral)
+        self.command(now_ms, self.settings.neutral)  # safety: arming
 
     def begin_bench(self, now_ms: int) -> None:
         self.mode, self.bench = BENCH, Bench(now_ms)
@@ -50,6 +53,13 @@ class Control:
         self.mode, self.reason = MANUAL, reason
         self.token = (self.token + 1) & 0xFFFF  # safety: arming
         self._brake.apply(now_ms, self.settings)  # safety: brake
+        if reason != TAKEOVER:  # safety: sticks at rest
+            self._centred = False
+
+    def is_at_rest(self, first_us: int, second_us: int, rest: "tuple[int, int]") -> bool:
+        """Whether no motor would turn."""
+        steering_us = abs(first_us - rest[0]) if self.settings.differential else 0
+        return steering_us + abs(second_us - rest[1]) <= AT_REST_US
 
     def outputs(self, now_ms: int, senses: Senses) -> "tuple[int, int]":
         settings = self.settings
@@ -70,11 +80,14 @@ class Control:
         moved = radio and self._stick_moved(senses)
         needs_radio = self._had_radio or (self.settings.third_channel and self.mode == AUTOMATIC)
         self._had_radio = radio
-        # The sticks count only once they have been at rest, so nothing starts at full throttle.
-        self._centred = radio and (self._centred or not moved)
+        opened, self._switch_was_open = not self._switch_was_open, senses.stop_switch
+        # The sticks count only once they have been at rest, so nothing starts by itself.
+        self._centred |= self.is_at_rest(senses.steering_us, senses.throttle_us, self._rest())
+        if not radio:  # safety: radio noise
+            self._centred = False
         if senses.stop_switch:  # safety: stop switch
             self._centred = False  # safety: stop switch
-            if self.mode != MANUAL or self.reason != STOP_SWITCH:
+            if opened or self.mode != MANUAL or self.reason != STOP_SWITCH:
                 self.stop(now_ms, STOP_SWITCH)
         elif needs_radio and not radio:  # safety: radio loss
             self.stop(now_ms, RADIO_LOST)
@@ -82,7 +95,7 @@ class Control:
             self.stop(now_ms, TAKEOVER)
         elif self.mode == AUTOMATIC and self._is_silent(now_ms):  # safety: silence
             self.stop(now_ms, SILENCE)
-        if moved and self._centred:
+        if moved and self._centred:  # safety: takeover
             self._brake.release()
 
     def _is_silent(self, now_ms: int) -> bool:
@@ -95,8 +108,11 @@ class Control:
             return False
         return senses.steering_us > 0 and senses.throttle_us > 0
 
+    def _rest(self) -> "tuple[int, int]":
+        return (CENTRE_US, CENTRE_US) if self.settings.differential else self.settings.neutral
+
     def _stick_moved(self, senses: Senses) -> bool:
-        rest = (CENTRE_US, CENTRE_US) if self.settings.differential else self.settings.neutral
+        rest = self._rest()
         return max(abs(senses.steering_us - rest[0]), abs(senses.throttle_us - rest[1])) > STICK_US
 
     def _by_radio(self, senses: Senses) -> "tuple[int, int]":

@@ -69,7 +69,8 @@ class Core:
     def _greet(self, now_ms: int, sequence: int, protocol: int) -> None:
         reason = control.HELLO if self._greeted else control.RESET
         self.control.stop(now_ms, reason)  # safety: disarming
-        self._greeted, self._configured = protocol == PROTOCOL, False
+        self._greeted = protocol == PROTOCOL
+        self._configured = False  # safety: arming
         self._heard_sequence = sequence
         self._send("V", [PROTOCOL, FIRMWARE, MICROPYTHON, self.control.token])
         self._send("S", self.control.settings.values)
@@ -81,7 +82,7 @@ class Core:
             self.control.stop(now_ms, control.CONFIGURED)
         if values != self.control.settings.values:
             self.control.configure(now_ms, Settings(values))
-            self.unsaved = True
+            self.unsaved = not self.control.settings.temporary
         self._configured = self.control.ready
 
     def _arm(self, now_ms: int, values: "list[int]") -> None:

@@ -3,7 +3,7 @@
 from jitney_board import lines
 
 DIFFERENTIAL, DOUBLE_TAP, FIRST_INVERTED, SECOND_INVERTED = 1, 2, 4, 8
-THIRD_CHANNEL, NO_RECEIVER = 16, 32
+THIRD_CHANNEL, NO_RECEIVER, TEMPORARY = 16, 32, 64
 SHORTEST_US, CENTRE_US, LONGEST_US = 800, 1500, 2200
 WIDEST_DEAD_BAND_US = 300
 DEFAULTS = [0, 1000, 1500, 2000, 1000, 1500, 2000, 65]
@@ -35,6 +35,7 @@ class Settings:
         self.double_tap = bool(flags & DOUBLE_TAP)
         self.third_channel = bool(flags & THIRD_CHANNEL)
         self.no_receiver = bool(flags & NO_RECEIVER)
+        self.temporary = bool(flags & TEMPORARY)
         self.first = Output(values[1:4], bool(flags & FIRST_INVERTED))
         self.second = Output(values[4:7], bool(flags & SECOND_INVERTED))
         self.dead_band_us = values[7]
@@ -52,10 +53,15 @@ def from_stored(text: bytes) -> Settings:
 
 
 def are_sound(values: "list[int]") -> bool:
-    if len(values) != len(DEFAULTS) or values[7] > WIDEST_DEAD_BAND_US:
+    if len(values) != len(DEFAULTS):
         return False
-    if values[0] & DIFFERENTIAL and values[0] & DOUBLE_TAP:
+    if values[7] > WIDEST_DEAD_BAND_US:  # safety: limits
         return False
-    return all(
-        SHORTEST_US <= values[at] <= values[at + 1] <= values[at + 2] <= LONGEST_US for at in (1, 4)
-    )
+    if values[0] & DIFFERENTIAL and values[0] & DOUBLE_TAP:  # safety: limits
+        return False
+    for at in (1, 4):
+        if values[at] < SHORTEST_US or values[at + 2] > LONGEST_US:  # safety: limits
+            return False
+        if not values[at] <= values[at + 1] <= values[at + 2]:  # safety: limits
+            return False
+    return True

@@ -74,10 +74,9 @@ def _check_real(port: str) -> list[Result]:
             raise InputError(f"{port}: no current firmware answers. Run `jitney flash`.")
         try:
             return _run(tester, names)
-        finally:  # the checks change the settings that it stores
+        finally:  # it has not stored the checks' settings, but would use them until a reset
             tester.link.identify()
             tester.link.configure(identity.settings)
-            tester.link.wait(0.6)
 
 
 def _run(tester: Tester, names: list[str]) -> list[Result]:

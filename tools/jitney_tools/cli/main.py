@@ -114,6 +114,7 @@ def service(
     map_file: CarMap = None,
     start: Start = "0,0,0",
     goal: Goals = None,
+    keep_out: KeepOut = None,
     user: Annotated[str | None, typer.Option(help="Default: whoever ran sudo.")] = None,
     rules_only: Annotated[bool, typer.Option("--rules-only", help="Only the udev rules.")] = False,
     remove: Annotated[bool, typer.Option("--remove", help="Take it all out again.")] = False,
@@ -128,7 +129,9 @@ def service(
     if remove:
         remove_service(root, as_json)
     else:
-        command = None if rules_only else service_command(config, map_file, start, goal or [])
+        command = (
+            None if rules_only else service_command(config, map_file, start, goal or [], keep_out)
+        )
         install_service(command, user, root, as_json)
 
 

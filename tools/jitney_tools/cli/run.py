@@ -53,7 +53,7 @@ def run_car(
     if folder:
         make_folder(folder)
     prepare_kernels()
-    if problem := _place_trouble(config, grid, keep_out, start, goals):
+    if problem := place_trouble(config, grid, keep_out, start, goals):
         raise InputError(f"{map_file or '--goal'}: {problem}.")
     gc.freeze()  # or a collection would walk all of numba while the car drives
     with asyncio.Runner() as runner:
@@ -114,7 +114,7 @@ def _check_ports(ports: Ports, config: Config, source: str) -> None:
             raise InputError(trouble(found[0], OSError(errno.EACCES, "")) + ".")
 
 
-def _place_trouble(
+def place_trouble(
     config: Config, grid: Grid | None, keep_out: Grid | None, start: Pose, goals: tuple[Goal, ...]
 ) -> str:
     if grid is None:

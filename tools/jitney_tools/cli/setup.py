@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import jitney.car  # noqa: F401  (so that the cache is checked for every kernel of the car)
 from jitney.config import Config
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
@@ -19,6 +18,7 @@ from jitney.kernels import HAS_NUMBA
 from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
 from jitney_tools.cli.console import find_config, parse_goal, parse_pose, prepare_kernels, say, show
+from jitney_tools.cli.run import place_trouble
 from jitney_tools.firmware.build import run_tool
 from jitney_tools.setup import parts, service
 from jitney_tools.setup.computer import check_computer
@@ -87,18 +87,20 @@ def write_config(path: Path, vehicle: str, given: dict[str, str], as_json: bool)
 
 
 def service_command(
-    config_name: str | None, map_file: Path | None, start: str, goals: list[str]
+    config_name: str | None, map_file: Path | None, start: str, goals: list[str], mask: Path | None
 ) -> list[str]:
     """Checked now, since at boot nobody would see the error."""
-    _, source = find_config(config_name)
+    config, source = find_config(config_name)
     if not source:
         raise InputError("There is no car.toml here. Run `jitney init`, or give --config.")
-    command = [sys.executable, "-m", "jitney_tools", "run", "--wait", f"--config={source}"]
-    if map_file:
-        read_map(map_file)
-        command.append(f"--map={map_file}")
-    parse_pose("--start", start)
-    return [*command, f"--start={start}", *(f"--goal={goal}" for goal in goals if parse_goal(goal))]
+    grid, keep_out = (read_map(path) if path else None for path in (map_file, mask))
+    pose, places = parse_pose("--start", start), tuple(map(parse_goal, goals))
+    if problem := place_trouble(config, grid, keep_out, pose, places):
+        raise InputError(f"{map_file or '--goal'}: {problem}.")
+    options = [("config", source), ("map", map_file), ("keep-out", mask), ("start", start)]
+    options += [("goal", goal) for goal in goals]
+    words = [f"--{name}={value}" for name, value in options if value]
+    return [sys.executable, "-m", "jitney_tools", "run", "--wait", *words]
 
 
 def install_service(command: list[str] | None, user: str | None, root: Path, as_json: bool) -> None:

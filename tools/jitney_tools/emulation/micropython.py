@@ -1,6 +1,6 @@
 """The real MicroPython interpreter, with stand-ins for a board's pins, clock and watchdog.
 
-Emulated time passes only while the firmware sleeps, so it leaves out a real chip's slowness.
+Emulated time passes only while the firmware sleeps or reads, so a real chip is somewhat slower.
 """
 
 import fcntl

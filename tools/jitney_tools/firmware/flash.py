@@ -36,6 +36,8 @@ if 'main.py' in os.listdir():
     with open('main.py') as file:
         ours = 'jitney_board' in file.read(400)
     os.remove('main.py') if ours else os.rename('main.py', 'main.py.old')
+if 'updating' in os.listdir():
+    os.remove('updating')
 """
 
 

@@ -1,6 +1,12 @@
 """Checks of the board's own inputs: the receiver, the stop switch, the battery and the wheel."""
 
-from jitney.drivers.board.protocol import DIFFERENTIAL, FIRST_INVERTED, NO_RECEIVER, THIRD_CHANNEL
+from jitney.drivers.board.protocol import (
+    DIFFERENTIAL,
+    DOUBLE_TAP,
+    FIRST_INVERTED,
+    NO_RECEIVER,
+    THIRD_CHANNEL,
+)
 from jitney_tools.hil import tester as t
 from jitney_tools.hil.pi_checks import GOING
 from jitney_tools.hil.tester import AUTOMATIC, MANUAL, NEUTRAL, Act, Tester, require, within
@@ -20,6 +26,11 @@ def takeover(tester: Tester) -> str:
         require(_is_released(tester), "the sticks do not take over")
         tester.act(Act.RADIO_ON)
         _expect_stopped(tester, "with the sticks at rest again", t.TAKEOVER)
+    if tester.emulated:
+        tester.begin(DOUBLE_TAP)
+        tester.arm(GOING)
+        tester.act(Act.STEER)
+        tester.expect((1850, 1500), "taking over from a double-tap ESC's forward run")
     return within(max(taken), 0.06 + tester.slack_s, "the sticks have it")
 
 
@@ -45,7 +56,32 @@ def stop_switch(tester: Tester) -> str:
         tester.expect(NEUTRAL, "with the switch open and the throttle stick forward")
     tester.act(Act.CLOSE_SWITCH)
     _expect_stopped(tester, "with the switch closed again", None)
-    return within(taken, 0.06 + tester.slack_s, "neutral")
+    if not tester.emulated:
+        return within(taken, 0.06 + tester.slack_s, "neutral")
+    tester.begin(DOUBLE_TAP)
+    for _ in range(2):
+        _sticks(tester, AT_REST, FULL_AHEAD)
+        tester.act(Act.OPEN_SWITCH)
+        tester.expect((1500, 1200), "opened while a person drives a double-tap ESC")
+        tester.act(Act.CLOSE_SWITCH)
+        tester.wait(1.0)
+    return within(taken, 0.06, "neutral")
+
+
+def sticks_at_rest(tester: Tester) -> str:
+    """About neutrals that are far from the usual."""
+    neutral = (1630, 1370)
+    tester.begin(settings=(0, 1100, 1630, 1900, 1100, 1370, 1900, 65))
+    _sticks(tester, (*neutral, 0))
+    tester.arm(GOING)
+    _sticks(tester, (1630, 1470, 0))
+    tester.expect(GOING, "with a finger resting on the throttle", AUTOMATIC)
+    tester.pulses = None
+    tester.wait(0.2)
+    tester.expect(neutral, "stopped with a finger resting on the throttle", MANUAL)
+    _sticks(tester, (*neutral, 0), (1630, 1470, 0))
+    tester.expect((1630, 1470), "once the throttle had been at rest")
+    return "they count only from then"
 
 
 def third_channel(tester: Tester) -> str:
@@ -74,11 +110,11 @@ def radio_noise(tester: Tester) -> str:
 
 
 def power_on(tester: Tester) -> str:
-    """With no Pi at all, by the settings that it stored."""
+    """With no Pi at all, by the settings that it stored while the transmitter was on."""
+    _sticks(tester, (1500, 1505, 1500))
     neutral = (1470, 1530)
-    tester.begin(settings=(0, 1100, 1470, 1900, 1100, 1530, 1800, 65))
+    tester.begin(settings=(0, 1100, 1470, 1900, 1100, 1530, 1800, 65), store=True)
     tester.pinging = False
-    tester.wait(0.6)
     tester.board.reset()
     tester.board.inputs.rc_us = AT_REST
     tester.wait(0.05)

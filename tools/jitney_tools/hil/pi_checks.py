@@ -2,7 +2,7 @@
 
 import random
 
-from jitney.drivers.board.protocol import DOUBLE_TAP
+from jitney.drivers.board.protocol import DOUBLE_TAP, SECOND_INVERTED, TEMPORARY
 from jitney_tools.hil import tester as t
 from jitney_tools.hil.tester import MANUAL, NEUTRAL, PLAIN, Tester, require, within
 
@@ -32,7 +32,9 @@ def pulses(tester: Tester) -> str:
 
 def limits(tester: Tester) -> str:
     tester.begin(settings=(0, 1400, 1500, 1600, 1420, 1500, 1620, 65))
-    tester.link.send("C", 0, 500, 1500, 2500, 1000, 1500, 2000, 65)
+    for at, wrong in ((0, 3 | TEMPORARY), (1, 500), (2, 1000), (7, 400)):
+        tester.link.send("C", *PLAIN[:at], wrong, *PLAIN[at + 1 :])
+        tester.wait(0.02)
     tester.arm(NEUTRAL)
     for wanted, given in (((0, 65535), (1400, 1620)), ((1700, 1300), (1600, 1420))):
         tester.drive(wanted)
@@ -44,7 +46,11 @@ def arming(tester: Tester) -> str:
     tester.begin()
     tester.drive(GOING)
     tester.expect(NEUTRAL, "before arming", MANUAL)
-    token = tester.telemetry.token
+    token, tester.pulses = tester.telemetry.token, None
+    tester.link.send("A", token)
+    tester.wait(0.1)
+    require(tester.shows(NEUTRAL), "on arming, it obeyed a command from before")
+    tester.wait(0.2)
     tester.arm(GOING)
     tester.link.send("X")
     tester.ask_to_arm(GOING, token)
@@ -65,6 +71,10 @@ def disarming(tester: Tester) -> str:
         tester.arm(GOING)
         tester.link.send(*line)
         tester.expect(NEUTRAL, f"after {line[0]}", MANUAL, reason)
+    tester.begin(DOUBLE_TAP)
+    tester.arm(GOING)
+    tester.link.send("C", DOUBLE_TAP | SECOND_INVERTED | TEMPORARY, *PLAIN[1:])
+    tester.expect(NEUTRAL, "with the throttle newly inverted", MANUAL)
     return "on X, a hello or new settings"
 
 
@@ -79,6 +89,13 @@ def silence(tester: Tester) -> str:
         taken.append(tester.wait(1.0, lambda: tester.shows(NEUTRAL)))
         tester.drive(GOING)
         tester.expect(NEUTRAL, "when commands came again", MANUAL, t.SILENCE)
+    if tester.emulated:
+        tester.arm(GOING)
+        tester.link.send("D", *GOING)
+        tester.pulses = None
+        tester.write(b"flood" * 4000 + b"\n")
+        taken.append(tester.wait(1.0, lambda: tester.shows(NEUTRAL)))
+        tester.wait(3.0, lambda: not tester.board.unsent)
     require(min(taken) > 0.18, "it stopped too soon")
     return within(max(taken), 0.25 + tester.slack_s, "neutral")
 
@@ -89,6 +106,7 @@ def brake(tester: Tester) -> str:
         ("while the Pi brakes", [(1700, 0.2), (1300, 0.2)], [1300, 1200, 1500]),
         ("after a brake and neutral", [(1700, 0.2), (1300, 0.2), (1500, 0.2)], [1500]),
         ("within the dead band", [(1550, 0.3)], [1550, 1500]),
+        ("after a mere blip forward", [(1500, 0.1), (1700, 0.02), (1500, 0.1)], [1500]),
         ("long after going forward", [(1700, 0.2), (1500, 2.0)], [1500]),
     )
     tester.begin(DOUBLE_TAP)
@@ -171,7 +189,7 @@ def bench(tester: Tester) -> str:
 
 
 def hang(tester: Tester) -> str:
-    tester.begin()
+    tester.begin(store=True)
     tester.arm(GOING)
     tester.board.hang()
     taken = tester.wait(1.0, lambda: tester.outputs == (0, 0) or tester.shows(NEUTRAL))

@@ -40,6 +40,7 @@ CHECKS = {
     "stop switch": Check(hand_checks.stop_switch, Need.SWITCH),
     "takeover": Check(hand_checks.takeover, Need.RECEIVER),
     "radio loss": Check(hand_checks.radio_loss, Need.RADIO_OFF),
+    "sticks at rest": Check(hand_checks.sticks_at_rest, Need.EMULATOR),
     "third channel": Check(hand_checks.third_channel, Need.EMULATOR),
     "radio noise": Check(hand_checks.radio_noise, Need.EMULATOR),
     "mixing": Check(hand_checks.mixing, Need.EMULATOR),

@@ -11,10 +11,11 @@ from jitney_tools.firmware.link import Connection, Link
 MANUAL, AUTOMATIC, BENCH = range(3)
 RESET, HELLO, TOLD, SILENCE, TAKEOVER, STOP_SWITCH, RADIO_LOST, CONFIGURED = range(8)
 NEUTRAL = (1500, 1500)
-PLAIN = (0, 1100, 1500, 1900, 1100, 1500, 1900, 65)
+PLAIN = (protocol.TEMPORARY, 1100, 1500, 1900, 1100, 1500, 1900, 65)
 TOLERANCE_US = 10
 HEARTBEAT_S = 0.04
 SETTLE_S = 0.13
+STORING_S = 0.6
 PERSON_S = 60.0
 
 
@@ -62,7 +63,10 @@ class Tester:
     def outputs(self) -> tuple[int, int]:
         if self.emulated:
             return self.emulated.pulses
-        return self.telemetry.first_us, self.telemetry.second_us
+        told = self.telemetry
+        pulses, sticks = (told.first_us, told.second_us), (told.rc_steering_us, told.rc_throttle_us)
+        resting = pulses == sticks and abs(sticks[0] - 1500) <= 120 and abs(sticks[1] - 1500) <= 40
+        return NEUTRAL if resting and told.mode == MANUAL else pulses  # no transmitter is exact
 
     def shows(self, pulses: tuple[int, int]) -> bool:
         return all(abs(a - b) <= TOLERANCE_US for a, b in zip(self.outputs, pulses, strict=True))
@@ -80,10 +84,13 @@ class Tester:
             self.link.wait(step)
         return self.time - began
 
-    def begin(self, flags: int = 0, settings: tuple[int, ...] = PLAIN) -> None:
+    def begin(self, flags: int = 0, settings: tuple[int, ...] = PLAIN, store: bool = False) -> None:
+        """Unless told to `store` them, the board keeps its own settings for its next start."""
         self.pulses, self.pinging = None, True
+        flags |= protocol.TEMPORARY * (not store)
         require(self.link.identify() is not None, "it does not answer a hello")
         require(self.link.configure((flags, *settings[1:])), "it does not take its settings")
+        self.wait(STORING_S * store)
 
     def ask_to_arm(self, pulses: tuple[int, int], token: int | None = None) -> None:
         self.pulses = None

@@ -18,7 +18,7 @@ SLOWEST_HZ = 4.5
 FEWEST_RETURNS = 0.2
 GPIO_REMEDY = (
     "Run `sudo adduser $USER gpio` and log in again. A Pi 5 also needs "
-    "`pip install 'lgpio>=0.2' 'gpiozero>=2.0.1.post3'`."
+    "`sudo apt install swig liblgpio-dev python3-dev gcc`, then `pip install 'lgpio>=0.2'`."
 )
 
 

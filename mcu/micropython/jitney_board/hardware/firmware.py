@@ -13,14 +13,14 @@ from jitney_board.hardware import pins
 from jitney_board.hardware.inputs import Inputs
 
 SETTINGS_FILE, PARTIAL_FILE, UPDATE_FILE = "settings.txt", "settings.partial", "updating"
+UPDATE_STARTS = 4  # some boards reset each time that their port is opened
 WATCHDOG_MS = 500  # longer than a write to flash
 MOST_BYTES_A_TURN = 96  # so that a flood cannot hold up the safety checks
 
 
 def main() -> None:
-    if UPDATE_FILE in os.listdir():
-        os.remove(UPDATE_FILE)
-        return  # to the REPL, this once, with no pulses and no watchdog
+    if UPDATE_FILE in os.listdir() and _count_down_update():
+        return  # to the REPL, with no pulses and no watchdog
     micropython.kbd_intr(-1)  # safety: bad lines
     core = Core(_now_ms(), _stored())
     outputs = [
@@ -40,7 +40,9 @@ def _run(core: Core, outputs: "list[machine.PWM]") -> None:
     watchdog = machine.WDT(timeout=WATCHDOG_MS)  # safety: hang
     while not core.wants_update:
         received = b""
-        while len(received) < MOST_BYTES_A_TURN and port.poll(0):
+        while port.poll(0):
+            if len(received) >= MOST_BYTES_A_TURN:  # safety: silence
+                break
             received += sys.stdin.buffer.read(1)
         now_ms, before = _now_ms(), core.outputs
         inputs.read(now_ms, core.senses)
@@ -53,14 +55,28 @@ def _run(core: Core, outputs: "list[machine.PWM]") -> None:
         if watchdog:
             watchdog.feed()
         # Writing to flash holds everything up, so it waits until the motors are at neutral.
-        if core.unsaved and core.outputs[1] == core.control.settings.neutral[1]:
+        if core.unsaved and core.control.is_at_rest(
+            *core.outputs, rest=core.control.settings.neutral
+        ):
             core.unsaved = False
             _store(core.control.settings.stored())
         time.sleep_ms(1)
     # A watchdog cannot be stopped, and would cut an update short. Only a reset is rid of it.
-    with open(UPDATE_FILE, "w"):
-        pass
+    with open(UPDATE_FILE, "w") as file:
+        file.write("." * UPDATE_STARTS)
     machine.reset()
+
+
+def _count_down_update() -> bool:
+    """The update removes the file. If it never comes, the firmware is back after a few starts."""
+    with open(UPDATE_FILE) as file:
+        left = file.read(UPDATE_STARTS)
+    if not left:
+        os.remove(UPDATE_FILE)
+        return False
+    with open(UPDATE_FILE, "w") as file:
+        file.write(left[1:])
+    return True
 
 
 def _now_ms() -> int:

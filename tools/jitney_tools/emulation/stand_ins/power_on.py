@@ -25,6 +25,25 @@ class System:
     platform, stdin, stdout, implementation = PLATFORM, sys.stdin, sys.stdout, sys.implementation
 
 
+class Select:
+    """Reading takes time, at about a real chip's pace, so that a flood can hold the firmware up."""
+
+    POLLIN, BYTES_IN_HALF_A_MILLISECOND = select.POLLIN, 25
+
+    def __init__(self) -> None:
+        self._port, self._bytes = select.poll(), 0
+        self.register = self._port.register
+
+    def poll(self, timeout: int | None = None) -> object:
+        if timeout is None:
+            return self
+        ready = self._port.poll(timeout)
+        self._bytes += len(ready)
+        if ready and self._bytes % self.BYTES_IN_HALF_A_MILLISECOND == 0:
+            world.sleep_us(500)
+        return ready
+
+
 class Interpreter:
     def kbd_intr(self, character: int) -> None:
         world.ctrl_c = character == 3
@@ -63,6 +82,7 @@ def repl() -> None:
 
 
 sys.modules.update({"time": Time(), "sys": System(), "micropython": Interpreter()})
+sys.modules["select"] = Select()
 if "main.py" in os.listdir():
     sys.stdout.write(run("import main", {}))
 repl()
