@@ -17,7 +17,7 @@ test: lint
 	@tools/need gcc:gcc /usr/include/stdio.h:libc6-dev /usr/include/simavr:libsimavr-dev \
 		/usr/include/libelf.h:libelf-dev arduino-builder:arduino-builder avr-gcc:gcc-avr \
 		/usr/lib/avr/include:avr-libc /usr/share/arduino/hardware/arduino/avr:arduino-core-avr \
-		avrdude:avrdude
+		avrdude:avrdude chromium:chromium /usr/share/fonts/truetype/dejavu:fonts-dejavu-core
 	$(BIN)/pytest -n auto
 
 lint: $(READY) $(STUBS)

@@ -18,6 +18,11 @@ def pytest_configure(config):
     list(compile_kernels())
 
 
+@pytest.fixture(autouse=True)
+def own_token(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "settings"))
+
+
 @pytest.fixture
 def data():
     if not os.environ.get("JITNEY_DATA"):

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -42,6 +43,7 @@ def scene(
     slowdown=1.0,
     vehicle="f1tenth",
     folder=None,
+    paced=False,
     **parts,
 ):
     config = load_config(vehicle, settings or {})
@@ -50,7 +52,7 @@ def scene(
     robot = RobotPlan("car", config, hardware, pose(*start), goals, knows_map, Parts(**parts))
     faults = tuple(Fault("car", *fault) for fault in faults)
     return Simulation(
-        Scenario(grid, (robot,), 90.0, walkers, faults, slowdown), seed, folder=folder
+        Scenario(grid, (robot,), 90.0, walkers, faults, slowdown), seed, paced, folder
     )
 
 
@@ -98,6 +100,12 @@ def walls_of(grid, keep_out=None):
     return Costmap(grid, keep_out).covering([grid.origin]).clearance()
 
 
+def on_a_thread(function, *arguments, **options):
+    """Playwright keeps an event loop running on the main one."""
+    with ThreadPoolExecutor() as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
 def wait_until(condition):
     deadline = time.monotonic() + 60
     while not condition():
@@ -108,7 +116,7 @@ def wait_until(condition):
 def jitney(*arguments, status=0, **options):
     command = [*JITNEY, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
-    assert done.returncode == status, done.stderr
+    assert done.returncode == status, done.stderr + done.stdout[:500]
     assert "Traceback" not in done.stderr
     return done
 

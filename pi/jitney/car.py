@@ -11,7 +11,10 @@ import copy
 from collections.abc import Callable
 from functools import partial
 
-from jitney.config import Config
+import msgspec
+import numpy as np
+
+from jitney.config import CONTROLLERS, PLANNERS, Config
 from jitney.drivers.board.driver import Board
 from jitney.drivers.imu.driver import Imu
 from jitney.drivers.panel import Panel
@@ -19,12 +22,14 @@ from jitney.drivers.rplidar.driver import Lidar
 from jitney.driving.localising import Localiser
 from jitney.driving.mission import Mission
 from jitney.driving.safety import Safety
-from jitney.driving.steering import follow_route, keep_costmap
+from jitney.driving.steering import by_hand, follow_route, keep_costmap
 from jitney.driving.topics import Topics
 from jitney.geometry import ORIGIN, Pose
 from jitney.grid import Grid
-from jitney.messages import Health, Order
-from jitney.planning.costmap import Costmap
+from jitney.messages import Health
+from jitney.orders import Choose, Go, KeepOut, Locate, Order, Steer, SwitchTask
+from jitney.planning.costmap import Costmap, GrowingMap
+from jitney.plugins import resolve
 from jitney.runtime.ports import Ports, supervised
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.tasks import Task
@@ -33,6 +38,8 @@ from jitney.vehicle import Vehicle
 
 class Car:
     """With no `grid` it maps as it goes. `start` is its pose on the map, in either case."""
+
+    FIXED_TASKS = ("guard", "panel")  # nobody may stop these
 
     def __init__(
         self,
@@ -44,7 +51,7 @@ class Car:
         keep_out: Grid | None = None,
     ) -> None:
         self.config, self.start_pose, self.grid, self.keep_out = config, start, grid, keep_out
-        self.runtime, self.topics = runtime, Topics()
+        self.runtime, self.topics = runtime, Topics(config.driving)
         topics, vehicle = self.topics, Vehicle.from_config(config)
         ports = supervised(ports, runtime)
 
@@ -55,7 +62,7 @@ class Car:
         self._safety = safety = Safety(runtime, topics, config, lidar.health, board.health)
         battery = safety.battery
         panel = Panel(runtime, ports, config.panel, topics.status, battery.health, topics.veto)
-        costmap = Costmap(grid or localiser.own_map, keep_out)
+        self._costmap = costmap = Costmap(grid or localiser.own_map, keep_out)
         mission = Mission(runtime, topics, vehicle, costmap)
         self.health_topics = {"lidar": lidar.health, "imu": imu.health, "board": board.health}
         self.health_topics |= {"battery": battery.health, "panel": panel.health}
@@ -69,10 +76,18 @@ class Car:
             Task("match", localiser.match, 1, 20),  # on each new turn of the lidar
             Task("costmap", partial(keep_costmap, runtime, topics, vehicle, costmap), 1, 15),
             Task("mission", mission.run, 10, 20),  # planning itself is a job
-            Task("control", partial(follow_route, runtime, topics, config), 20, 10),  # and on scans
+            Task(
+                "control", partial(follow_route, runtime, topics, vehicle), 20, 10
+            ),  # and on scans
             Task("guard", safety.run, 25, 5),  # and on each command
             Task("board", board.run, 20, 2),  # and on each new pair of pulses
+            *(Task(name, partial(resolve(name, {}), self), 10, 5) for name in config.driving.tasks),
         )
+        self.planners = dict.fromkeys([*PLANNERS, config.driving.planner])
+        self.controllers = dict.fromkeys([*CONTROLLERS, config.driving.controller])
+        for name in config.driving.plugins:  # now, and not in the middle of a drive
+            resolve(name, {})
+        runtime.orders.listen(self._obey)
 
     def start(self) -> None:
         self.runtime.start(self._tasks)
@@ -89,11 +104,35 @@ class Car:
         return self._safety.objection() or (self._imu.health.latest.text * self._imu.settling)
 
     def health(self) -> dict[str, Health]:
-        return {name: topic.latest for name, topic in self.health_topics.items()}
+        return {name: topic.latest for name, topic in self.health_topics.copy().items()}
+
+    @property
+    def map_source(self) -> Grid | GrowingMap:
+        return self.grid or self._localiser.own_map
 
     def map(self) -> Grid:
         return self.grid or self._localiser.own_map.grid()
 
     def map_for_later(self) -> Callable[[], Grid]:
         """The map as it is now. The slow part is left to the caller, on any thread."""
-        return self.map if self.grid else copy.deepcopy(self._localiser.own_map).grid
+        grid = self.grid
+        return (lambda: grid) if grid else copy.deepcopy(self._localiser.own_map).grid
+
+    def _obey(self, order: Order) -> None:
+        """The guard's and the mission's tasks hear orders too."""
+        topics = self.topics
+        if isinstance(order, Steer):
+            topics.hand.publish(by_hand(self.runtime.now, order, Vehicle.from_config(self.config)))
+        elif isinstance(order, Go):
+            topics.hand.publish(None)
+        elif isinstance(order, Locate):
+            self.grid = order.grid or self.grid
+            self._localiser.relocate(order.pose, self.grid)
+            self._costmap.rebase(self.map_source)
+        elif isinstance(order, KeepOut):
+            self._costmap.set_zones([np.array(zone, np.float64) for zone in order.zones])
+        elif isinstance(order, Choose):
+            chosen = {key: name for key, name in vars(order).items() if name}
+            topics.driving.publish(msgspec.structs.replace(topics.driving.latest, **chosen))
+        elif isinstance(order, SwitchTask) and order.name not in self.FIXED_TASKS:
+            self.runtime.switch(order.name, run=order.to != "stop")

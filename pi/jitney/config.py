@@ -12,8 +12,7 @@ Degrees = Annotated[float, Meta(ge=-360, le=360)]
 Pulse = Annotated[float, Meta(ge=800, le=2200)]
 Volts = Annotated[float, Meta(ge=0, le=60)]
 Pin = Annotated[int, Meta(ge=4, le=27)]  # a GPIO number; those below 4 are for I2C
-PlannerName = Literal["hybrid"]
-ControllerName = Literal["mpc", "pursuit"]
+PLANNERS, CONTROLLERS = ("hybrid",), ("mpc", "pursuit")
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -125,8 +124,26 @@ class ThrottleConfig(Section, frozen=True):
 
 
 class DrivingConfig(Section, frozen=True):
-    planner: PlannerName = "hybrid"
-    controller: ControllerName = "mpc"
+    planner: str = "hybrid"
+    controller: str = "mpc"
+    tasks: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        names = [(self.planner, PLANNERS), (self.controller, CONTROLLERS)]
+        for name, built_in in (*names, *((task, ()) for task in self.tasks)):
+            if name not in built_in and ".py:" not in name:
+                choices = ", ".join([*built_in, "FILE.py:NAME"])
+                raise ValueError(f"there is no {name!r}. Choose from: {choices}")
+
+    @property
+    def plugins(self) -> list[str]:
+        return [name for name in (self.planner, self.controller, *self.tasks) if ".py:" in name]
+
+
+class DashboardConfig(Section, frozen=True):
+    host: Annotated[str, Meta(pattern=r"^[\w.:-]{1,63}\Z")] = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65535)] = 8470
+    camera: bool = False
 
 
 class RecordingConfig(Section, frozen=True):
@@ -151,6 +168,7 @@ class Config(Section, frozen=True):
     steering: SteeringConfig = SteeringConfig()
     throttle: ThrottleConfig = ThrottleConfig()
     driving: DrivingConfig = DrivingConfig()
+    dashboard: DashboardConfig = DashboardConfig()
     recording: RecordingConfig = RecordingConfig()
     uplink: UplinkConfig = UplinkConfig()
 

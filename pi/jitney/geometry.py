@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jitney.kernels import Table, helper, kernel
 
@@ -102,3 +103,10 @@ def placed(frame: Pose, rows: Table) -> Table:
         if rows.shape[1] == 3:
             result[i, 2] = frame.yaw + rows[i, 2]
     return result
+
+
+def distance_from_line(corners: NDArray[np.complex128], point: complex) -> float:
+    """From the nearest of the segments between the corners."""
+    steps = np.diff(corners)
+    shares = ((point - corners[:-1]) * steps.conj()).real / np.maximum(np.abs(steps) ** 2, 1e-12)
+    return float(np.abs(corners[:-1] + np.clip(shares, 0, 1) * steps - point).min())

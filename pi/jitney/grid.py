@@ -100,8 +100,16 @@ class Canvas:
     SPARE_CELLS = 128  # so that growing, which copies everything, is rare
 
     def __init__(self, dtype: DTypeLike, depth: tuple[int, ...] = ()) -> None:
-        self.box = Box(0, 0, 0, 0)
-        self.array: NDArray[Any] = np.zeros((0, 0, *depth), dtype)
+        # One attribute, so that another thread never sees an array with another's box.
+        self._sheet: tuple[NDArray[Any], Box] = np.zeros((0, 0, *depth), dtype), Box(0, 0, 0, 0)
+
+    @property
+    def array(self) -> NDArray[Any]:
+        return self._sheet[0]
+
+    @property
+    def box(self) -> Box:
+        return self._sheet[1]
 
     def hold(self, cells: Table) -> Table:
         """Make room for the cells, and give their places in the array."""
@@ -109,11 +117,11 @@ class Canvas:
         if not self.array.size or self.box.union(needed) != self.box:
             spare = needed.grown(self.SPARE_CELLS)
             box = self.box.union(spare) if self.array.size else spare
-            self.array, self.box = self.crop(box), box
+            self._sheet = self.crop(box), box
         return cells - self.box[:2]
 
     def crop(self, box: Box) -> NDArray[Any]:
-        return cropped(self.array, self.box, box, 0)
+        return cropped(*self._sheet, box, 0)
 
 
 def bounds(cells: Table) -> Box:

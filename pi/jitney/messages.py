@@ -1,6 +1,6 @@
 """What the tasks tell each other. Every `time` is the car's monotonic clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 
@@ -132,6 +132,7 @@ class Following:
     index: int
     off_route: float
     done: bool
+    predicted: Table = field(default_factory=lambda: np.empty((0, 3)))  # by the controller
 
 
 @dataclass(frozen=True)
@@ -205,6 +206,7 @@ class Outcome(StrEnum):
     UNDER_WAY = "under way"
     ARRIVED = "arrived"
     FAILED = "failed"
+    CANCELLED = "cancelled"
 
 
 @dataclass(frozen=True)
@@ -214,28 +216,3 @@ class Progress:
     outcome: Outcome
     remaining: tuple[Goal, ...]
     reason: str = ""
-
-
-@dataclass(frozen=True)
-class Arm:
-    """An order: let the car drive itself."""
-
-
-@dataclass(frozen=True)
-class Stop:
-    """An order: stop, and stay stopped until armed again."""
-
-
-@dataclass(frozen=True)
-class Go:
-    """An order: pass all but the last goal, and stop at that."""
-
-    goals: tuple[Goal, ...]
-
-
-@dataclass(frozen=True)
-class ShutDown:
-    """An order: stop, and switch the computer off."""
-
-
-Order = Arm | Stop | Go | ShutDown

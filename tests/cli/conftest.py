@@ -31,7 +31,7 @@ def bench(request, folder):
     rig = Rig(load_config("f1tenth"), Parts(board=board), World(ROOM), pose(1, 3), (0,))
     with PtyRig(rig) as bench:
         Path("car.toml").write_text(
-            "[vehicle]\nmax_speed = 1\n[imu]\nenabled = false\n"
+            "[dashboard]\nport = 0\n[vehicle]\nmax_speed = 1\n[imu]\nenabled = false\n"
             f'[board]\nport = "{bench.board_port}"\n[lidar]\nport = "{bench.lidar_port}"\n'
         )
         yield bench

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jitney.drivers.board.protocol import Line, LineReader, encode
-from jitney.messages import Arm, Mode
+from jitney.messages import Mode
+from jitney.orders import Arm
 from jitney_board import lines
 from tests.support import assert_arrived, scene
 

@@ -3,7 +3,8 @@ import pytest
 from gpiozero.pins.mock import MockFactory
 
 from jitney.drivers.hardware import HardwarePorts
-from jitney.messages import Arm, Mode, ShutDown, Stop
+from jitney.messages import Mode
+from jitney.orders import Arm, ShutDown, Stop
 from tests.support import assert_arrived, collected, scene
 
 STOP, ARM, LED, BUZZER = 17, 27, 22, 23

@@ -1,4 +1,5 @@
-from jitney.messages import Arm, Mode
+from jitney.messages import Mode
+from jitney.orders import Arm
 from jitney_tools.sim.floors import floor
 from tests.support import scene
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from jitney.control.follower import Follower
-from jitney.messages import Mode, Rates, Stop
+from jitney.messages import Mode, Rates
+from jitney.orders import Stop
 from jitney_tools.sim.floors import floor
 from tests.support import ROVER, add_block, alter_samples, scene
 

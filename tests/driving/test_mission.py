@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from jitney.messages import Go, Goal, Outcome
+from jitney.messages import Goal, Outcome
+from jitney.orders import Go
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.scenario import WalkerPlan
 from tests.support import ROVER, add_block, alter_samples, assert_arrived, driven, scene

@@ -3,7 +3,8 @@
 import pytest
 
 from jitney.control.follower import Follower
-from jitney.messages import Arm, Mode, Stop
+from jitney.messages import Mode
+from jitney.orders import Arm, Stop
 from tests.support import assert_arrived, driven, scene
 
 FAR = [(12, 3, 0)]

@@ -13,7 +13,7 @@ from jitney.files.logs import read_scans
 from jitney.files.settings import load_config
 from jitney.recording import journal, recorder
 from jitney.recording.recorder import Recorder
-from jitney.recording.replay import read_setup, replay
+from jitney.recording.replay import Replay, read_setup
 from jitney.recording.storage import McapFile
 from jitney.slam.mapping import LogMapper
 from tests.support import assert_arrived, driven, scene
@@ -34,7 +34,7 @@ def run(tmp_path_factory):
 
 
 def replayed(path):
-    return replay(path, read_setup(path), CONFIG)
+    return Replay(path, read_setup(path), CONFIG).run()
 
 
 def test_a_drive_with_faults_replays_exactly(run):

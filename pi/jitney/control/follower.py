@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 
-from jitney.config import ControllerName
+import numpy as np
+
 from jitney.control.controller import Controller, Situation
 from jitney.control.course import Course, make_course, point_at
 from jitney.control.mpc import Mpc
 from jitney.control.pursuit import Pursuit
 from jitney.geometry import Pose, moved, turn_between
+from jitney.kernels import Table
 from jitney.messages import Following, Rates, Route, State
 from jitney.planning.clearance import Clearance
 from jitney.vehicle import DELAY_S, LAG_S, STANDING_SPEED, Vehicle
 
-CONTROLLERS: dict[ControllerName, Callable[[Vehicle], Controller]] = {
+CONTROLLERS: dict[str, Callable[[Vehicle], Controller]] = {
     "mpc": Mpc,
     "pursuit": Pursuit,
 }
@@ -26,15 +28,16 @@ SPIN_SLOWING = 2.0
 class Follower:
     def __init__(self, vehicle: Vehicle, controller: Controller, route: Route) -> None:
         self.route = route
-        self._vehicle, self._controller = vehicle, controller
+        self._vehicle, self.controller = vehicle, controller
         self._index = 0
         self._off_route = 0.0
         self._done = False
+        self._predicted: Table = np.empty((0, 3))
         self._begin_leg()
 
     @property
     def following(self) -> Following:
-        return Following(self.route, self._index, self._off_route, self._done)
+        return Following(self.route, self._index, self._off_route, self._done, self._predicted)
 
     def step(self, now: float, state: State, expected: Rates, walls: Clearance) -> Rates:
         """`expected` is what the commands so far will have brought about when this one acts."""
@@ -82,7 +85,8 @@ class Follower:
         self._setting_off &= standing and abs(first_turn - expected.turn) > STEERED_TO
         if self._setting_off:
             return Rates(0.0, first_turn)
-        speed, turn, _ = self._controller.steer(Situation(pose, expected, along, course, walls))
+        situation = Situation(pose, expected, along, course, walls)
+        speed, turn, self._predicted = self.controller.steer(situation)
         return Rates(speed, turn)
 
     def _spin(self, pose: Pose, expected: Rates) -> Rates | None:

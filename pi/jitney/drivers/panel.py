@@ -4,7 +4,8 @@ import math
 from contextlib import suppress
 
 from jitney.config import PanelConfig
-from jitney.messages import Arm, Health, Mode, ShutDown, Status, Stop
+from jitney.messages import Health, Mode, Status
+from jitney.orders import Arm, ShutDown, Stop
 from jitney.runtime.ports import Ports
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.topics import Topic

@@ -52,7 +52,7 @@ class Guard:
         if not math.isfinite(wish.speed + wish.turn):
             return self._halt(now, state, expected.turn, "the command is not a number")
         turn = min(max(wish.turn, -vehicle.max_turn), vehicle.max_turn)
-        if trouble:
+        if trouble or wish.braking:
             return self._halt(now, state, turn, trouble)
         wanted = Rates(min(max(wish.speed, -vehicle.max_reverse_speed), vehicle.max_speed), turn)
         points = self._surroundings.points_around(state.odometry)

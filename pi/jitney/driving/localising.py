@@ -49,6 +49,13 @@ class Localiser:
         self._smooth = Pose()
         self._matched_to = self._mapped_at = -math.inf
 
+    def relocate(self, pose: Pose, grid: Grid | None) -> None:
+        self._start = pose.then(self._odometry.filter.pose.inverse())
+        self.own_map, self._mapped_at = OccupancyGrid(), -math.inf
+        self._tracker = MapTracker(grid, pose) if grid else None
+        if self._tracker:
+            self._tracker.odometry_frame = self._start
+
     def is_resting(self) -> bool:
         state, effort = self._topics.state.latest, self._topics.effort.latest
         moving = state is not None and (abs(state.speed) > 0.15 or abs(state.yaw_rate) > 0.15)

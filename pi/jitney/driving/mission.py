@@ -3,7 +3,8 @@
 from jitney.driving.recovery import Recovery, Remedy
 from jitney.driving.routing import Router
 from jitney.driving.topics import Topics
-from jitney.messages import Go, Goal, Order, Outcome, Progress, State
+from jitney.messages import Goal, Outcome, Progress, State
+from jitney.orders import Go, Locate, Order, Steer
 from jitney.planning.costmap import Costmap
 from jitney.planning.escape import back_out
 from jitney.runtime.supervisor import Supervisor
@@ -48,6 +49,8 @@ class Mission:
             self._stepped_at = self._runtime.now
 
     def _obey(self, order: Order) -> None:
+        if isinstance(order, Steer | Locate) and self._goals:
+            self._end(Outcome.CANCELLED)
         if not isinstance(order, Go):
             return
         self._goals, self._recovery, self._misses = order.goals, Recovery(), 0

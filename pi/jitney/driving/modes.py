@@ -41,10 +41,10 @@ class Modes:
         elif now - self._sensed_at > LONGEST_SENSOR_GAP_S:
             self.fail(trouble)
 
-    def status(self, progress: Progress, hindrance: str) -> Status:
+    def status(self, progress: Progress, hindrance: str, by_hand: bool) -> Status:
         if self._halted:
             return self._halted
-        if progress.outcome is not Outcome.UNDER_WAY:
+        if progress.outcome is not Outcome.UNDER_WAY and not by_hand:
             return Status(Mode.ARMED, progress.reason)
-        reason = hindrance or progress.reason
+        reason = hindrance or ("" if by_hand else progress.reason)
         return Status(Mode.BLOCKED, reason) if reason else Status(Mode.DRIVING)

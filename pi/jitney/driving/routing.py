@@ -9,7 +9,8 @@ from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.messages import Following, Goal, Route, State
 from jitney.planning.costmap import Costmap, clear_under
-from jitney.planning.planner import MAP_CELL_S, Plan, Request, plan
+from jitney.planning.planner import MAP_CELL_S, PLANNERS, Plan, Planner, Request
+from jitney.plugins import resolve
 from jitney.runtime.jobs import Job
 from jitney.runtime.supervisor import Supervisor
 from jitney.vehicle import Vehicle
@@ -126,7 +127,9 @@ class Router:
         *checkpoints, goal = goals[:2]
         request = Request(self._vehicle, start, goal, tuple(checkpoints), len(goals) <= 2, moving)
         budget_s = STANDING_BUDGET_S if joint is None else MOVING_BUDGET_S
-        job = self._runtime.start_job(_planning_work(self._costmap.frozen(), request), budget_s)
+        planner = resolve(self._topics.driving.latest.planner, PLANNERS)
+        work = _planning_work(planner, self._costmap.frozen(), request)
+        job = self._runtime.start_job(work, budget_s)
         self._planning, self._outdated = _Planning(job, joint), False
         if joint is None:
             self._topics.route.publish(None)
@@ -166,10 +169,10 @@ class Router:
         self._planning = None
 
 
-def _planning_work(costmap: Costmap, request: Request) -> Work[Plan]:
+def _planning_work(planner: Planner, costmap: Costmap, request: Request) -> Work[Plan]:
     goals = *request.checkpoints, request.goal
     snapshot = costmap.covering([request.start, *(goal.pose for goal in goals)])
     clear_under(snapshot, request.vehicle.outline, request.start)
     walls = snapshot.clearance()
     yield 5 * MAP_CELL_S * snapshot.blocked.size
-    return (yield from plan(walls, request))
+    return (yield from planner(walls, request))

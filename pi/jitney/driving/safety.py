@@ -10,12 +10,14 @@ from jitney.driving.modes import Modes
 from jitney.driving.obedience import Obedience
 from jitney.driving.surroundings import Surroundings
 from jitney.driving.topics import Topics
-from jitney.messages import Arm, Command, Health, Order, ShutDown, State, Status, Stop
+from jitney.messages import Command, Health, State, Status
+from jitney.orders import Arm, Locate, Order, ShutDown, Stop, SwitchTask
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.topics import Topic
 from jitney.vehicle import Vehicle
 
 LONGEST_BRAKING_S = 2.0
+NEEDED_TASKS = {"lidar", "reckon", "match", "costmap", "mission", "control", "board"}
 
 
 class Safety:
@@ -41,6 +43,8 @@ class Safety:
 
     def objection(self) -> str:
         """Why the car could not be armed now."""
+        if needed := sorted(self._runtime.stopped & NEEDED_TASKS):
+            return f"the {needed[0]} task is stopped"
         if not self._board.latest.working:
             return self._board.latest.text
         report = self._topics.board.latest
@@ -103,7 +107,7 @@ class Safety:
     def _obey(self, order: Order) -> None:
         if isinstance(order, Arm):
             self._modes.arm(self._runtime.now, self._topics.board.latest, self.objection())
-        elif isinstance(order, Stop | ShutDown):
+        elif isinstance(order, Stop | ShutDown | Locate | SwitchTask):
             self._modes.stop("told to stop")
         self._publish_status()
 
@@ -118,6 +122,9 @@ class Safety:
 
     def _publish_status(self) -> Status:
         topics = self._topics
-        status = self._modes.status(topics.progress.latest, topics.guard_reason.latest)
+        by_hand = bool(
+            topics.hand.latest and topics.command.latest and not topics.command.latest.braking
+        )
+        status = self._modes.status(topics.progress.latest, topics.guard_reason.latest, by_hand)
         topics.status.update(status)
         return status

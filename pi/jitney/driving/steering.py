@@ -1,13 +1,20 @@
 """Two tasks on the way to the guard: keeping the costmap, and following the route."""
 
-from jitney.config import Config
+import functools
+from dataclasses import replace
+
 from jitney.control.course import sight_distance
 from jitney.control.follower import CONTROLLERS, Follower
 from jitney.driving.topics import Topics
-from jitney.messages import Cloud, Command, Rates
+from jitney.messages import Cloud, Command
+from jitney.orders import Steer
 from jitney.planning.costmap import Costmap
+from jitney.plugins import resolve
 from jitney.runtime.supervisor import Supervisor
 from jitney.vehicle import Vehicle
+
+HAND_SPEED = 1.0
+HAND_SILENCE_S = 0.25
 
 
 async def keep_costmap(
@@ -26,18 +33,28 @@ async def keep_costmap(
         topics.walls.publish(costmap.near(cloud.pose, radius).clearance())
 
 
-async def follow_route(runtime: Supervisor, topics: Topics, config: Config) -> None:
-    vehicle = Vehicle.from_config(config)
-    controller = CONTROLLERS[config.driving.controller](vehicle)
+async def follow_route(runtime: Supervisor, topics: Topics, vehicle: Vehicle) -> None:
+    controllers = functools.cache(lambda name: resolve(name, CONTROLLERS)(vehicle))
     follower: Follower | None = None
     while True:
         await runtime.tick(or_on=topics.scan)
         route, state, walls = topics.route.latest, topics.state.latest, topics.walls.latest
-        expected = topics.expected.latest
-        rates = Rates(0.0, expected.turn if vehicle.steered else 0.0)
-        if route and state and walls:
+        now, expected, hand = runtime.now, topics.expected.latest, topics.hand.latest
+        command = Command(now, 0.0, expected.turn if vehicle.steered else 0.0)
+        if hand:
+            held = now - hand.time < HAND_SILENCE_S and (hand.speed or hand.turn)
+            command = replace(hand, time=now) if held else replace(command, braking=True)
+        elif route and state and walls:
+            controller = controllers(topics.driving.latest.controller)
             if follower is None or follower.route is not route:
                 follower = Follower(vehicle, controller, route)
-            rates = follower.step(runtime.now, state, expected, walls)
+            follower.controller = controller
+            rates = follower.step(now, state, expected, walls)
             topics.following.publish(follower.following)
-        topics.command.publish(Command(runtime.now, rates.speed, rates.turn))
+            command = Command(now, rates.speed, rates.turn)
+        topics.command.publish(command)
+
+
+def by_hand(now: float, order: Steer, vehicle: Vehicle) -> Command:
+    speed = order.forward * min(vehicle.max_speed, HAND_SPEED)
+    return Command(now, speed, order.left * vehicle.max_turn)

@@ -1,5 +1,6 @@
 """Everything that the car's tasks tell each other, in the order in which it flows."""
 
+from jitney.config import DrivingConfig
 from jitney.messages import (
     BoardReport,
     Cloud,
@@ -21,7 +22,8 @@ from jitney.runtime.topics import Topic
 
 
 class Topics:
-    def __init__(self) -> None:
+    def __init__(self, driving: DrivingConfig) -> None:
+        self.driving = Topic(driving)  # the planner and the controller in use
         self.scan: Topic[Scan | None] = Topic(None)
         self.gyro: Topic[Gyro | None] = Topic(None)
         self.board: Topic[BoardReport | None] = Topic(None)
@@ -30,6 +32,7 @@ class Topics:
         self.walls: Topic[Clearance | None] = Topic(None)  # near the car
         self.route: Topic[Route | None] = Topic(None)
         self.following: Topic[Following | None] = Topic(None)
+        self.hand: Topic[Command | None] = Topic(None)  # a person's wish, in place of a route
         self.command: Topic[Command | None] = Topic(None)  # the controller's wish
         self.pulses: Topic[Pulses | None] = Topic(None)  # None unless armed
         self.effort = Topic(Command(0.0))  # the pulses, as the calibration reads them

@@ -8,9 +8,10 @@ import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from PIL import Image, ImageDraw
 
 from jitney.geometry import Outline, Pose, placed
-from jitney.grid import FREE, FREE_UP_TO, Box, Canvas, Grid, Lattice, ray_steps
+from jitney.grid import FREE, FREE_UP_TO, Box, Canvas, Grid, Lattice, bounds, ray_steps
 from jitney.kernels import Cells, Table, kernel
 from jitney.messages import Cloud
 from jitney.planning.clearance import Clearance, Mask, clearance_of
@@ -46,13 +47,27 @@ class Costmap:
     """The unknown parts of a given map are closed. Those of a growing map are open."""
 
     def __init__(self, base: Grid | GrowingMap, keep_out: Grid | None = None) -> None:
-        self._base = base
-        self._lattice = base.lattice
-        self._live = Canvas(np.int8)
-        self._keep_out = Canvas(np.int8)
-        if keep_out and keep_out.occupied.any():
-            places = self._keep_out.hold(self._lattice.in_cells(self._points_in(keep_out)))
+        self._mask, self._zones = keep_out, list[Table]()
+        self.rebase(base)
+
+    def rebase(self, base: Grid | GrowingMap) -> None:
+        self._base, self._lattice, self._live = base, base.lattice, Canvas(np.int8)
+        self.set_zones(self._zones)
+
+    def set_zones(self, zones: list[Table]) -> None:
+        """Polygons to keep out of, besides the mask."""
+        self._zones, self._keep_out = zones, Canvas(np.int8)
+        if self._mask and self._mask.occupied.any():
+            places = self._keep_out.hold(self._lattice.in_cells(self._points_in(self._mask)))
             self._keep_out.array[places[:, 1].astype(int), places[:, 0].astype(int)] = 1
+        for zone in zones:
+            corners = self._keep_out.hold(self._lattice.in_cells(zone))
+            box = bounds(corners)
+            picture = Image.new("1", box.shape[::-1])
+            ImageDraw.Draw(picture).polygon((corners - box[:2]).ravel().tolist(), 1, 1)
+            self._keep_out.array[box.bottom : box.top, box.left : box.right] |= (
+                np.asarray(picture) > 0
+            )
 
     def see(self, cloud: Cloud) -> None:
         rays = self._lattice.in_cells(cloud.rays())

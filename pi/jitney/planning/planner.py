@@ -1,6 +1,7 @@
 """Planning as a job: a request in, and a route or the reason for none out."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,6 +69,10 @@ def plan(walls: Clearance, request: Request) -> Work[Plan]:
         start = Pose(*poses_along(start, leg)[-1].tolist())
         moving = float(np.sign(leg[-1, 0])) if len(leg) else moving
     return Plan(route_along(walls, request.vehicle, request.start, arcs))
+
+
+Planner = Callable[[Clearance, Request], Work[Plan]]
+PLANNERS: dict[str, Planner] = {"hybrid": plan}
 
 
 def start_trouble(walls: Clearance, vehicle: Vehicle, start: Pose) -> str:

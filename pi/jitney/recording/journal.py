@@ -1,19 +1,20 @@
 """What a replay needs, as MessagePack: how the car was set up, its inputs, and its pulses."""
 
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 import numpy as np
 
 from jitney.geometry import Pose
 from jitney.grid import Grid
-from jitney.messages import Arm, Go, Goal, Pulses, ShutDown, Stop
+from jitney.messages import Pulses
+from jitney.orders import Locate, Order
 from jitney.runtime.ports import SerialDevice
 from jitney.runtime.supervisor import Input
 
 VERSION = 1
 SETUP_TOPIC, JOURNAL_TOPIC = "/jitney/setup", "/jitney/journal"
-ORDERS: dict[str, Any] = {"Arm": Arm, "Stop": Stop, "ShutDown": ShutDown}
+ORDERS: dict[str, Any] = {kind.__name__: kind for kind in get_args(Order)}
 
 
 class Versioned(msgspec.Struct):
@@ -59,17 +60,19 @@ def stored(event: Input) -> tuple[float, str, str, Any]:
     if isinstance(value, OSError):
         value = {"errno": value.errno, "text": value.strerror or str(value)}
     elif event.kind == "order":
-        goals = (
-            [(goal.x, goal.y, goal.yaw) for goal in value.goals] if isinstance(value, Go) else []
+        fields = vars(value) | (
+            {"grid": StoredGrid.of(value.grid)} if isinstance(value, Locate) else {}
         )
-        value = {"order": type(value).__name__, "goals": goals}
+        value = type(value).__name__, fields
     return event.time, event.kind, event.source, value
 
 
 def restored(time: float, kind: Any, source: str, value: Any) -> Input:
-    if kind == "order":
-        goals = tuple(Goal(*goal) for goal in value["goals"])
-        value = Go(goals) if value["order"] == "Go" else ORDERS[value["order"]]()
+    if kind == "order" and value[0] == "Locate":
+        grid = value[1]["grid"] and msgspec.convert(value[1]["grid"], StoredGrid).grid()
+        value = Locate(Pose(*value[1]["pose"]), grid)
+    elif kind == "order":
+        value = msgspec.convert(value[1], ORDERS[value[0]])
     elif isinstance(value, dict):
         value = OSError(value["errno"], value["text"])
     elif source == "serial_devices":

@@ -1,5 +1,6 @@
 """Listens to a car from the side. On the loop it only takes notes; `write` does the rest."""
 
+import json
 import math
 import threading
 from collections import deque
@@ -15,6 +16,7 @@ from jitney import __version__
 from jitney.car import Car
 from jitney.geometry import Pose
 from jitney.messages import Health, Scan, State
+from jitney.orders import Go
 from jitney.recording import journal, ros
 from jitney.recording.journal import Batch, Setup, StoredGrid
 from jitney.recording.storage import McapFile, make_room
@@ -46,12 +48,14 @@ class Recorder:
         self._setup = Setup(journal.VERSION, __version__, -1, now, config, car.start_pose, *grids)
         self._notes: deque[tuple[str, float, Any]] = deque()
         self._file: McapFile | None = None
-        self._map = car.map_for_later()
+        self._map, self._grid = car.map_for_later(), car.grid
         self._scanned_to = self._moved_at = self._mapped_at = -math.inf
         topics = car.topics
         watched: dict[str, Topic[Any]] = {"input": car.runtime.inputs, "pulses": topics.pulses}
         watched |= {"scan": topics.scan, "gyro": topics.gyro, "route": topics.route}
-        for kind, topic in (watched | {"status": topics.status}).items():
+        for kind, topic in (
+            watched | {"status": topics.status, "order": car.runtime.orders}
+        ).items():
             topic.listen(partial(self._note, kind))
         topics.state.listen(self._note_motion)
         self._route = topics.route.latest
@@ -86,8 +90,7 @@ class Recorder:
             self._give_up(f"{error.strerror}: free some space, or change [recording] folder")
 
     def close(self) -> None:
-        if self._car.grid is None:
-            self._note("map", self._car.map_for_later())
+        self._note_now_and_then()
         self.write()
         if self._file and self.health.latest.working:
             with suppress(OSError):
@@ -103,8 +106,14 @@ class Recorder:
         if state and state.time - self._moved_at >= MOTION_EVERY_S:
             self._moved_at = state.time
             self._note("motion", (state, self._car.topics.expected.latest))
-        if state and state.time - self._mapped_at >= MAP_EVERY_S and self._car.grid is None:
+        if state and state.time - self._mapped_at >= MAP_EVERY_S:
             self._mapped_at = state.time
+            self._note_now_and_then()
+
+    def _note_now_and_then(self) -> None:
+        self._note("timing", None)
+        if self._car.grid is None or self._car.grid is not self._grid:
+            self._grid = self._car.grid
             self._note("map", self._car.map_for_later())
 
     def _give_up(self, why: str) -> None:
@@ -151,6 +160,11 @@ class Recorder:
             yield "/plan", ros.path(stamp, message)
         elif kind == "status":
             yield "/status", ros.text(str(message))
+        elif kind == "order" and isinstance(message, Go):
+            yield "/goal", ros.text(message.name or " ".join(map(str, message.goals[-1:])))
+        elif kind == "timing":
+            timings = {name: each.summary() for name, each in self._car.runtime.timings.items()}
+            yield "/jitney/timing", ros.text(json.dumps(timings))
         elif kind == "map":
             self._map = message
             yield "/map", ros.occupancy_grid(stamp, message())

@@ -42,7 +42,7 @@ class _Over(BaseException):
 
 def read_setup(path: Path) -> Setup:
     """That of the run's first part, if this is a later one."""
-    first = _parts(path)[0]
+    first = parts_of(path)[0]
     try:
         data = next(_records(first, journal.SETUP_TOPIC))
         if msgspec.msgpack.decode(data, type=Versioned).version > journal.VERSION:
@@ -59,17 +59,22 @@ def read_setup(path: Path) -> Setup:
     return setup
 
 
-def replay(path: Path, setup: Setup, config: Config) -> Outcome:
-    runtime = _Replaying(setup.began, _batches(path))
-    grid, keep_out = (stored.grid() if stored else None for stored in (setup.grid, setup.keep_out))
-    car = Car(config, runtime, cast(Ports, _NoPorts()), setup.start, grid, keep_out)
-    statuses: list[tuple[float, Status]] = []
-    car.topics.status.listen(lambda status: statuses.append((runtime.now - setup.began, status)))
-    car.topics.pulses.listen(runtime.compare)
-    car.start()
-    runtime.play()
-    car.stop()
-    return Outcome(runtime.now - setup.began, runtime.same, runtime.difference, statuses)
+class Replay:
+    def __init__(self, path: Path, setup: Setup, config: Config) -> None:
+        self._runtime, self._began = _Replaying(setup.began, _batches(path)), setup.began
+        grid, keep_out = (each.grid() if each else None for each in (setup.grid, setup.keep_out))
+        self.car = Car(config, self._runtime, cast(Ports, _NoPorts()), setup.start, grid, keep_out)
+
+    def run(self) -> Outcome:
+        runtime, car, statuses = self._runtime, self.car, list[tuple[float, Status]]()
+        car.topics.status.listen(
+            lambda status: statuses.append((runtime.now - self._began, status))
+        )
+        car.topics.pulses.listen(runtime.compare)
+        car.start()
+        runtime.play()
+        car.stop()
+        return Outcome(runtime.now - self._began, runtime.same, runtime.difference, statuses)
 
 
 class _NoPorts:
@@ -156,7 +161,7 @@ def _described(pulses: Pulses | None) -> str:
     return f"{pulses.first_us} and {pulses.second_us} µs" if pulses else "nothing"
 
 
-def _parts(path: Path) -> list[Path]:
+def parts_of(path: Path) -> list[Path]:
     found = PART.fullmatch(path.name)
     return sorted(path.parent.glob(f"{found[1]}-*.mcap")) if found and path.exists() else [path]
 
@@ -166,7 +171,7 @@ def _records(path: Path, topic: str) -> Iterator[bytes]:
 
 
 def _batches(path: Path) -> Iterator[Batch]:
-    for number, part in enumerate(_parts(path)):
+    for number, part in enumerate(parts_of(path)):
         try:
             setup = msgspec.msgpack.decode(
                 next(_records(part, journal.SETUP_TOPIC), b""), type=Setup

@@ -45,6 +45,7 @@ class _Running:
     timer: Timer | None = None
     topic: Topic[Any] | None = None
     next_tick: float = 0.0
+    until: float = 0.0
 
 
 class Supervisor:
@@ -54,7 +55,9 @@ class Supervisor:
         self.orders: Topic[Any] = Topic(None)
         self.crashes = Topic("")
         self.jobs: dict[str, Job[Any]] = {}
+        self.stopped: set[str] = set()  # tasks that a person has stopped
         self._clock = clock
+        self._due_at = 0.0  # when the input in hand should have come, on the performance counter
         self._tasks: dict[str, _Running] = {}
         self._ready: deque[_Running] = deque()
         self._watched: set[Topic[Any]] = set()
@@ -73,14 +76,17 @@ class Supervisor:
         """End every task, the last first, so that each leaves its device safe."""
         self.inputs.publish(Input(self.now, "stop", ""))
         for running in reversed(self._tasks.values()):
-            self._stop_waiting(running)
-            try:
-                if running.coroutine:
-                    running.coroutine.close()
-            except Exception:
-                log.exception("%s failed while stopping", running.task.name)
+            self._end(running)
         for job in self.jobs.values():
             job.cancel()
+
+    def switch(self, name: str, run: bool) -> None:
+        """Stop a task, or start it afresh. For an order's listener to call, and never a task."""
+        self._end(self._tasks[name])
+        self.stopped.add(name)
+        if run:
+            self.stopped.remove(name)
+            self._ready.append(self._tasks[name])
 
     def order(self, order: object) -> None:
         """From a person, or a program that stands in for one. Not for tasks to call."""
@@ -88,6 +94,8 @@ class Supervisor:
 
     def deliver(self, event: Input) -> None:
         self.now = event.time
+        late_s = self.now - self._tasks[event.source].until if event.kind == "timer" else 0.0
+        self._due_at = time.perf_counter() - late_s
         self.inputs.publish(event)
         if event.kind == "start":
             self._ready.extend(self._tasks.values())
@@ -142,13 +150,25 @@ class Supervisor:
             running.coroutine, wait = None, _Wait(self.now + RESTART_S, None)
             running.timing.crashes += 1
             self._report_crash(running.task.name, error)
-        running.timing.add(1000 * (time.perf_counter() - began), running.task.budget_ms)
-        name = running.task.name
+        late_ms, took_ms = 1000 * (began - self._due_at), 1000 * (time.perf_counter() - began)
+        running.timing.add(self.now, late_ms, took_ms, running.task.budget_ms)
+        name, running.until = running.task.name, wait.until
         running.timer = self._clock.call_at(wait.until, lambda: self._arrive("timer", name))
         running.topic = topic = wait.topic
         if topic and topic not in self._watched:
             self._watched.add(topic)
             topic.listen(lambda _: self._wake_readers(topic))
+
+    def _end(self, running: _Running) -> None:
+        self._stop_waiting(running)
+        if running in self._ready:
+            self._ready.remove(running)
+        coroutine, running.coroutine = running.coroutine, None
+        try:
+            if coroutine:
+                coroutine.close()
+        except Exception:
+            log.exception("%s failed while stopping", running.task.name)
 
     def _report_crash(self, name: str, error: Exception) -> None:
         log.error("%s crashed", name, exc_info=error)

@@ -1,8 +1,10 @@
 """A row of the car's table of tasks, and how well that task keeps to it."""
 
+from collections import deque
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+RECENT_TURNS = 1000
 
 
 class Task(NamedTuple):
@@ -12,18 +14,33 @@ class Task(NamedTuple):
     budget_ms: float  # for one turn
 
 
-@dataclass
 class Timing:
     """Measured on the real clock, for people to read. Nothing that the car does depends on it."""
 
-    turns: int = 0
-    total_ms: float = 0.0
-    longest_ms: float = 0.0
-    over_budget: int = 0
-    crashes: int = 0
+    def __init__(self) -> None:
+        self.turns = self.over_budget = self.crashes = 0
+        self.total_ms = self.longest_ms = 0.0
+        self._times: deque[float] = deque(maxlen=50)
+        self._late_ms: deque[float] = deque(maxlen=RECENT_TURNS)
 
-    def add(self, took_ms: float, budget_ms: float) -> None:
+    def add(self, now: float, late_ms: float, took_ms: float, budget_ms: float) -> None:
         self.turns += 1
         self.total_ms += took_ms
         self.longest_ms = max(self.longest_ms, took_ms)
         self.over_budget += took_ms > budget_ms
+        self._times.append(now)
+        self._late_ms.append(late_ms)
+
+    def summary(self) -> dict[str, float]:
+        """The rate and the lateness are of its recent turns."""
+        times, late_ms = list(self._times), sorted(self._late_ms.copy()) or [0.0]
+        span = times[-1] - times[0] if times else 0.0
+        return {
+            "turns": self.turns,
+            "rate_hz": round((len(times) - 1) / span, 1) if span else 0.0,
+            "mean_ms": round(self.total_ms / max(self.turns, 1), 3),
+            "longest_ms": round(self.longest_ms, 3),
+            "late_p99_ms": round(late_ms[99 * len(late_ms) // 100], 3),
+            "over_budget": self.over_budget,
+            "crashes": self.crashes,
+        }

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jitney.errors import InputError
 from jitney.files.text import make_folder
-from jitney_tools.bench import driving, mapping, solver
+from jitney_tools.bench import dashboard, driving, mapping, solver
 from jitney_tools.bench.common import Bench, Figure
 from jitney_tools.cli.console import prepare_kernels, say
 
@@ -20,6 +20,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     "exploring": driving.exploring,
     "scenarios": driving.scenarios,
     "solver": solver.solver,
+    "dashboard": dashboard.dashboard,
     "simulator": driving.simulator,
 }
 

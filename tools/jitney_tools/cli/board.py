@@ -1,11 +1,9 @@
 """`jitney flash` and `jitney hil`."""
 
-import sys
-
 from jitney.drivers.board import protocol
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
-from jitney_tools.cli.console import find_config, say, show
+from jitney_tools.cli.console import agrees, find_config, say, show
 from jitney_tools.emulation.boards import BOARDS
 from jitney_tools.firmware.flash import find_board, flash, verify
 from jitney_tools.firmware.link import connected
@@ -60,13 +58,13 @@ def _check_kind(option: str, kind: str | None) -> None:
 
 def _check_real(port: str) -> list[Result]:
     with connected(port) as connection:
-        if not _agrees("The motor will run and the car will steer. Are all wheels off the ground?"):
+        if not agrees("The motor will run and the car will steer. Are all wheels off the ground?"):
             raise InputError("Nothing was checked. Put the car on a stand, and answer y.")
-        has = {Need.SWITCH: _agrees(f"Is there {Need.SWITCH}, and not just a link?")}
-        has[Need.RECEIVER] = _agrees(
+        has = {Need.SWITCH: agrees(f"Is there {Need.SWITCH}, and not just a link?")}
+        has[Need.RECEIVER] = agrees(
             f"Is there {Need.RECEIVER}? Leave its sticks alone until asked."
         )
-        has[Need.RADIO_OFF] = has[Need.RECEIVER] and _agrees(f"Is it {Need.RADIO_OFF}?")
+        has[Need.RADIO_OFF] = has[Need.RECEIVER] and agrees(f"Is it {Need.RADIO_OFF}?")
         names = [name for name, check in CHECKS.items() if not check.needs or has.get(check.needs)]
         tester = Tester(connection, say)
         identity = tester.link.identify()
@@ -85,8 +83,3 @@ def _run(tester: Tester, names: list[str]) -> list[Result]:
         say(f"Checking {name}...")
         results += run_checks(tester, [name])
     return results
-
-
-def _agrees(question: str) -> bool:
-    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
-    return sys.stdin.readline().strip().lower() in ("y", "yes")

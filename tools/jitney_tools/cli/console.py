@@ -26,6 +26,11 @@ def say(words: str) -> None:
     print(words, file=sys.stderr, flush=True)
 
 
+def agrees(question: str) -> bool:
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     """Gives a function to call with the share that is done. It shows only on a terminal."""

@@ -1,7 +1,9 @@
 """`jitney demo`."""
 
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +12,12 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from jitney.dashboard.live import LiveCar
 from jitney.files.text import make_folder
 from jitney.geometry import Pose
+from jitney.orders import Go
 from jitney_tools.cli.console import prepare_kernels, say, show
+from jitney_tools.cli.serving import dashboard
 from jitney_tools.pictures import drawing
 from jitney_tools.pictures.terminal import sketch
 from jitney_tools.sim.floors import demo_scenario
@@ -22,39 +27,47 @@ from jitney_tools.sim.simulation import Simulation
 FRAME_S = 0.12
 
 
-def run_demo(headless: bool, seconds: float, folder: Path, as_json: bool) -> int:
+def run_demo(headless: bool, seconds: float | None, port: int, folder: Path, as_json: bool) -> int:
     make_folder(folder)
     prepare_kernels()
+    watched = not headless and sys.stderr.isatty()
     with Simulation(demo_scenario(), paced=True, folder=folder) as simulation:
-        say("Starting the simulated lidar, IMU and motor board...")
-        simulation.begin()
-        with suppress(KeyboardInterrupt):
-            if headless or not sys.stderr.isatty():
-                _narrate(simulation, seconds)
-            else:
-                _show_live(simulation, seconds)
+        car, goes_on = simulation.robots[0].car, partial(_goes_on, simulation, seconds, watched)
+        live = LiveCar(car, simulation.loop, folder / "maps")
+        with dashboard(live, car.config.dashboard, port, open_browser=not headless):
+            say("Starting the simulated lidar, IMU and motor board..." + " Ctrl-C ends." * watched)
+            simulation.begin()
+            with suppress(KeyboardInterrupt):
+                (_show_live if watched else _narrate)(simulation, goes_on)
     write_results(simulation, folder)
     outcome = report(simulation)
     show(outcome, f"The {in_words(outcome)}. See {folder / 'run.png'}", as_json)
-    cut_short = not simulation.is_over and not simulation.robots[0].touched
-    return int(not (outcome["passed"] or cut_short))
+    open_ended = (watched or seconds is not None) and not simulation.robots[0].touched
+    return int(not (outcome["passed"] or open_ended))
 
 
-def _goes_on(simulation: Simulation, seconds: float) -> bool:
-    return simulation.time < seconds and not simulation.advance(FRAME_S, lambda: simulation.is_over)
+def _goes_on(simulation: Simulation, seconds: float | None, watched: bool) -> bool:
+    """With `seconds` it patrols. Someone who is watching may go on giving it goals."""
+    robot = simulation.robots[0]
+    if seconds is None and not watched:
+        return not simulation.advance(FRAME_S, lambda: simulation.is_over)
+    if seconds is not None and robot.is_finished and robot.has_arrived:
+        robot.car.order(Go(robot.plan.goals))
+    simulation.advance(FRAME_S)
+    return seconds is None or simulation.time < seconds
 
 
-def _narrate(simulation: Simulation, seconds: float) -> None:
+def _narrate(simulation: Simulation, goes_on: Callable[[], bool]) -> None:
     said = ""
-    while _goes_on(simulation, seconds):
+    while goes_on():
         if (doing := _doing(simulation)) != said:
             say(f"{simulation.time:5.1f} s  {(said := doing)}")
 
 
-def _show_live(simulation: Simulation, seconds: float) -> None:
+def _show_live(simulation: Simulation, goes_on: Callable[[], bool]) -> None:
     console = Console(stderr=True)
     with Live(console=console, auto_refresh=False, redirect_stdout=False) as live:
-        while _goes_on(simulation, seconds):
+        while goes_on():
             live.update(_frame(simulation, console), refresh=True)
 
 
@@ -76,7 +89,7 @@ def _frame(simulation: Simulation, console: Console) -> Text:
         marks.append((np.linspace(corners[:2], corners[:1:-1], 8).reshape(-1, 2), drawing.TRACK))
     height, width = np.array(floor.cells.shape) * floor.resolution
     box = grid.lattice.box_around([floor.origin, floor.origin.then(Pose(width, height))], 0.0)
-    frame = sketch(grid, box, marks, console.width, console.height - 3)
+    frame = sketch(grid, box, marks, console.width, console.height - 6)
     speed = state.speed if state else 0.0
     frame.append(f"{simulation.time:5.1f} s  {speed:4.1f} m/s  {_doing(simulation)}\n")
     for word, colour in (("car", drawing.TRACK), ("plan", drawing.PLAN), ("goals", drawing.GOAL)):

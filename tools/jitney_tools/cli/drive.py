@@ -4,7 +4,8 @@ import asyncio
 import signal
 
 from jitney.car import Car
-from jitney.messages import Arm, Go, Goal, Outcome, ShutDown, Stop
+from jitney.messages import Goal, Outcome
+from jitney.orders import Arm, Go, KeepOut, Locate, ShutDown, Steer, Stop, SwitchTask
 from jitney_tools.cli.console import say
 from jitney_tools.cli.terminal import keys, stderr_on_a_thread
 from jitney_tools.setup.systemd import notify
@@ -29,7 +30,7 @@ class Drive:
         car.runtime.orders.listen(self._overhear)
         car.topics.veto.listen(self._overhear)
 
-    async def run(self) -> None:
+    async def run(self, zones: KeepOut) -> None:
         loop = asyncio.get_running_loop()
         for number in ENDING_SIGNALS:
             loop.add_signal_handler(number, self._end, f"ended by {number.name}")
@@ -40,6 +41,7 @@ class Drive:
             self._car.start()
             notify("READY=1")
             try:
+                self._car.order(zones)
                 self._car.order(Go(self._goals))
                 patience_ends = loop.time() + LONGEST_START_S
                 while not self.ending or self._is_braking(loop.time()):
@@ -94,9 +96,11 @@ class Drive:
             self._car.order(Arm() if key == "a" else Stop())
 
     def _overhear(self, news: object) -> None:
-        """An order, or the stop button's veto, after which only a person arms the car."""
-        if isinstance(news, str) and news:
-            self._arm_when_ready = False
+        """An order, or the stop button's veto. After a stop, only a person arms the car."""
+        if (isinstance(news, str) and news) or isinstance(news, Stop | SwitchTask):
+            self._arm_when_ready, self._attended = False, True
+        if isinstance(news, Steer | Locate) or (isinstance(news, Go) and news.goals != self._goals):
+            self._goals = ()  # a person has taken over, and will end it
         if isinstance(news, ShutDown):
             self.powers_off, self.ending = True, self.ending or "shut down by the arm button"
 

@@ -1,5 +1,6 @@
 """The `jitney` command. Each command imports what it needs as it starts, to start quickly."""
 
+import asyncio
 import json
 import logging
 import os
@@ -10,6 +11,7 @@ from typing import Annotated
 import typer
 
 from jitney import __version__
+from jitney.client import Client
 from jitney.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -28,6 +30,7 @@ Goals = Annotated[
     list[str] | None, typer.Option(metavar="X,Y[,YAW]", help="Repeat it for checkpoints.")
 ]
 Port = Annotated[str | None, typer.Option(metavar="DEVICE", help="The motor board's serial port.")]
+WebPort = Annotated[int | None, typer.Option(min=0, max=65535, help="The dashboard's; 0: any.")]
 Topic = Annotated[str | None, typer.Option(help="The scan topic, if a bag has several.")]
 
 
@@ -48,15 +51,16 @@ def _options(
 
 @app.command()
 def demo(
-    headless: Annotated[bool, typer.Option("--headless", help="No live view.")] = False,
-    seconds: Annotated[float, typer.Option(min=0, help="End after this long.")] = 120.0,
+    headless: Annotated[bool, typer.Option("--headless", help="No browser or live view.")] = False,
+    seconds: Annotated[float | None, typer.Option(min=0, help="Patrol for this long.")] = None,
+    port: WebPort = 0,
     output: Folder = Path("jitney-demo"),
     as_json: AsJson = False,
 ) -> None:
     """Watch a simulated car map an unknown floor and reach its goals."""
     from jitney_tools.cli.demo import run_demo
 
-    raise typer.Exit(run_demo(headless, seconds, output, as_json))
+    raise typer.Exit(run_demo(headless, seconds, port or 0, output, as_json))
 
 
 @app.command()
@@ -65,12 +69,16 @@ def init(
     vehicle: Annotated[str, typer.Option(help="f1tenth, trx4, trx6 or burger.")] = "f1tenth",
     lidar_port: Annotated[str, typer.Option(metavar="DEVICE", help="If not on USB.")] = "auto",
     board_port: Annotated[str, typer.Option(metavar="DEVICE", help="If not on USB.")] = "auto",
+    phone: Annotated[
+        bool | None,
+        typer.Option(help="Let others on the network open the dashboard. Default: ask."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a commented car.toml from what is plugged in."""
     from jitney_tools.cli.setup import write_config
 
-    write_config(output, vehicle, {"lidar": lidar_port, "board": board_port}, as_json)
+    write_config(output, vehicle, {"lidar": lidar_port, "board": board_port}, phone, as_json)
 
 
 @app.command()
@@ -146,12 +154,15 @@ def run(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="DIR", help="Save the map at the end.")
     ] = None,
+    port: WebPort = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the car. --goal arms it. Then space stops it, a arms it, and q ends."""
     from jitney_tools.cli.run import run_car
 
-    raise typer.Exit(run_car(config, map_file, start, goal or [], wait, keep_out, output, as_json))
+    raise typer.Exit(
+        run_car(config, map_file, start, goal or [], wait, keep_out, output, port, as_json)
+    )
 
 
 @app.command()
@@ -173,12 +184,21 @@ def replay(
     recording: Path,
     check: Annotated[bool, typer.Option("--check", help="Exit 1 if its commands differ.")] = False,
     config: Annotated[str | None, typer.Option(metavar="FILE", help="Other settings.")] = None,
+    port: WebPort = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the car's code again on a recording."""
     from jitney_tools.cli.replay import replay_recording
 
-    raise typer.Exit(replay_recording(recording, config, check, as_json))
+    raise typer.Exit(replay_recording(recording, config, check, port, as_json))
+
+
+@app.command()
+def report(recording: Path, output: Folder = Path("report"), as_json: AsJson = False) -> None:
+    """Make one HTML page of a recorded run, and its control data as CSV."""
+    from jitney_tools.cli.replay import write_report
+
+    write_report(recording, output, as_json)
 
 
 @app.command()
@@ -245,6 +265,46 @@ def bench(
     from jitney_tools.cli.bench import run_benchmarks
 
     raise typer.Exit(run_benchmarks(names or [], data, output, as_json))
+
+
+Url = Annotated[str | None, typer.Option(envvar="JITNEY_URL", help="The dashboard's address.")]
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # for a negative x
+def goto(
+    goals: Annotated[list[str], typer.Argument(help="X,Y[,YAW], or a place's name.")],
+    wait: Annotated[bool, typer.Option(help="Until it arrives.")] = True,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Arm a running car, and send it through the goals."""
+    from jitney_tools.cli.remote import go_to
+
+    raise typer.Exit(go_to(Client(url), goals, wait, as_json))
+
+
+@app.command()
+def stop(url: Url = None, as_json: AsJson = False) -> None:
+    """Stop a running car."""
+    Client(url).stop()
+    print(json.dumps({"stopped": True}) if as_json else "Stopped.")
+
+
+@app.command()
+def status(url: Url = None, as_json: AsJson = False) -> None:
+    """Say how a running car is."""
+    from jitney_tools.cli.remote import show_status
+
+    show_status(Client(url), as_json)
+
+
+@app.command()
+def teleop(url: Url = None, as_json: AsJson = False) -> None:
+    """Drive a running car from the keyboard."""
+    from jitney_tools.cli.remote import show_status, teleop
+
+    asyncio.run(teleop(Client(url)))
+    show_status(Client(url), as_json)
 
 
 class _Stderr(logging.Handler):

@@ -9,12 +9,14 @@ import numpy as np
 
 from jitney.errors import InputError
 from jitney.files.maps import read_map
+from jitney.files.places import read_places
 from jitney.files.queries import Query, read_queries
 from jitney.files.settings import load_config
 from jitney.grid import Grid
 from jitney.messages import Route
 from jitney.planning.costmap import Costmap
-from jitney.planning.planner import Request, goal_trouble, plan, start_trouble
+from jitney.planning.planner import PLANNERS, Planner, Request, goal_trouble, start_trouble
+from jitney.plugins import resolve
 from jitney.vehicle import Vehicle
 from jitney.work import finish
 from jitney_tools.cli.console import parse_goal, parse_pose, prepare_kernels, show
@@ -29,6 +31,7 @@ class Planning:
     vehicle: Vehicle
     deadline_s: float
     shortest: bool
+    planner: Planner
 
     @classmethod
     def load(
@@ -42,7 +45,15 @@ class Planning:
     ) -> "Planning":
         body = Vehicle.from_config(load_config(vehicle, {"driving": {"planner": planner}}))
         mask = read_map(keep_out) if keep_out else None
-        return cls(map_file, read_map(map_file), mask, body, deadline_s, shortest)
+        return cls(
+            map_file,
+            read_map(map_file),
+            mask,
+            body,
+            deadline_s,
+            shortest,
+            resolve(planner, PLANNERS),
+        )
 
 
 def queries_from(start: str | None, goal: str | None, file: Path | None) -> list[Query]:
@@ -59,14 +70,16 @@ def plan_queries(
     """A `typed` query in a wall is bad input. One from a file is an answer among the others."""
     prepare_kernels()
     places = [place for query in queries for place in (query.start, query.goal.pose)]
-    walls = Costmap(planning.grid, planning.keep_out).covering(places).clearance()
+    costmap = Costmap(planning.grid, planning.keep_out)
+    costmap.set_zones([np.array(zone) for zone in read_places(planning.map_file).keep_outs])
+    walls = costmap.covering(places).clearance()
     vehicle, routes = planning.vehicle, []
     for start, goal in queries:
         trouble = start_trouble(walls, vehicle, start) or goal_trouble(walls, vehicle, goal)
         if typed and trouble:
             raise InputError(f"{planning.map_file}: {trouble}.")
         began = time.perf_counter()
-        work = plan(walls, Request(vehicle, start, goal, shortest=planning.shortest))
+        work = planning.planner(walls, Request(vehicle, start, goal, shortest=planning.shortest))
         found = finish(work, partial(_is_past, began + planning.deadline_s))
         _show_answer(found.route, found.reason, time.perf_counter() - began, as_json)
         routes.append(found.route)

@@ -6,11 +6,11 @@ import gc
 import os
 import time
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict
 from pathlib import Path
 
 from jitney.car import Car
 from jitney.config import Config
+from jitney.dashboard.live import LiveCar
 from jitney.drivers.discovery import BOARD_IDS, LIDAR_IDS, candidates, trouble
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
@@ -19,6 +19,7 @@ from jitney.files.text import make_folder
 from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.messages import Goal
+from jitney.orders import KeepOut
 from jitney.planning.costmap import Costmap
 from jitney.planning.planner import goal_trouble, start_trouble
 from jitney.recording.recorder import Recorder
@@ -29,6 +30,7 @@ from jitney.vehicle import Vehicle
 from jitney_tools.cli.console import find_config, parse_goal, parse_pose, prepare_kernels, show
 from jitney_tools.cli.drive import Drive
 from jitney_tools.cli.map import save_map
+from jitney_tools.cli.serving import dashboard
 from jitney_tools.setup.systemd import power_off
 
 FARTHEST_UNMAPPED_GOAL = 200.0
@@ -43,6 +45,7 @@ def run_car(
     wait: bool,
     keep_out_file: Path | None,
     folder: Path | None,
+    port: int | None,
     as_json: bool,
 ) -> int:
     config, config_name = find_config(config_name)
@@ -59,8 +62,9 @@ def run_car(
     with asyncio.Runner() as runner:
         car = Car(config, Supervisor(RealClock(runner.get_loop())), ports, start, grid, keep_out)
         drive = Drive(car, goals, wait, has_arm_button=config.panel.arm_pin is not None)
-        with _recording(car):
-            runner.run(drive.run())
+        live = LiveCar(car, runner.get_loop(), Path("maps"), map_file)
+        with _recording(car), dashboard(live, config.dashboard, port):
+            runner.run(drive.run(KeepOut(live.marks.keep_outs)))
     if folder:
         save_map(folder, car.map(), drive.track, "The car's map")
     state, arrived = car.topics.state.latest, drive.has_arrived
@@ -68,7 +72,7 @@ def run_car(
         "arrived": arrived,
         "status": drive.ending,
         "pose": state and list(state.pose),
-        "tasks": {name: asdict(timing) for name, timing in car.runtime.timings.items()},
+        "tasks": {name: timing.summary() for name, timing in car.runtime.timings.items()},
     }
     show(result, "Arrived." if arrived else f"Stopped ({drive.ending}).", as_json)
     if drive.powers_off:

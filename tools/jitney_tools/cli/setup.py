@@ -17,7 +17,15 @@ from jitney.files.text import write_text
 from jitney.kernels import HAS_NUMBA
 from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
-from jitney_tools.cli.console import find_config, parse_goal, parse_pose, prepare_kernels, say, show
+from jitney_tools.cli.console import (
+    agrees,
+    find_config,
+    parse_goal,
+    parse_pose,
+    prepare_kernels,
+    say,
+    show,
+)
 from jitney_tools.cli.run import place_trouble
 from jitney_tools.firmware.build import run_tool
 from jitney_tools.setup import parts, service
@@ -66,11 +74,16 @@ def _try_sensors(config: Config, ports: Ports) -> Sensors:
         return try_sensors(config, ports, runner.get_loop(), RealClock(runner.get_loop()))
 
 
-def write_config(path: Path, vehicle: str, given: dict[str, str], as_json: bool) -> None:
+def write_config(
+    path: Path, vehicle: str, given: dict[str, str], phone: bool | None, as_json: bool
+) -> None:
     """`given` has the lidar's and the board's ports."""
     if path.exists():
         raise InputError(f"{path} exists already. Move it away, or choose another name with -o.")
     config = load_config(vehicle, {name: {"port": port} for name, port in given.items()})
+    if phone is None:
+        question = "Should a phone on your network be able to open the dashboard, with its token?"
+        phone = sys.stdin.isatty() and agrees(question)
     say("Looking for the lidar, the IMU and the motor board...")
     ports = HardwarePorts()
     sensors = _try_sensors(config, ports)
@@ -80,7 +93,7 @@ def write_config(path: Path, vehicle: str, given: dict[str, str], as_json: bool)
         "imu": sensors.imu.text,
         "board": board if isinstance(board, str) else f"{board[1].kind} on {board[0]}",
     }
-    write_text(path, car_toml(config, found, given))
+    write_text(path, car_toml(config, found, given, phone))
     lines = [f"{name}: {text}" for name, text in found.items()]
     lines.append(f"Wrote {path}. Measure your car and correct it, then run `jitney doctor`.")
     show({"config": str(path), "found": found}, "\n".join(lines), as_json)

@@ -62,6 +62,10 @@ class Drawing:
             self._pen.line((x, y, x + 20 * math.cos(yaw), y - 20 * math.sin(yaw)), GOAL, 2)
 
     def save(self, path: Path) -> None:
+        with replacing(path) as file:
+            self.page().save(file, "PNG", compress_level=2)
+
+    def page(self) -> Image.Image:
         width, font = max(self._image.width, 760), ImageFont.load_default(16)
         lines = textwrap.wrap(self.title, width // 9, max_lines=4)
         top = LINE_PIXELS * len(lines) + 8
@@ -78,8 +82,7 @@ class Drawing:
             pen.line((x, y, x + length, y), colour, 4)
             pen.text((x + length + 6, y), label, WALL, font, anchor="lm")
             x += length + pen.textlength(label, font) + 24
-        with replacing(path) as file:
-            page.save(file, "PNG", compress_level=2)
+        return page
 
     def _extent(self, grid: Grid, places: ArrayLike, truth: Grid | None) -> Box:
         known = grid.cells != UNKNOWN

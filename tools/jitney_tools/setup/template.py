@@ -5,7 +5,9 @@ import json
 from jitney.config import Config
 
 
-def car_toml(config: Config, found: dict[str, str], ports: dict[str, str]) -> str:
+def car_toml(
+    config: Config, found: dict[str, str], ports: dict[str, str], phone: bool = False
+) -> str:
     """`found` has a remark on the lidar, the IMU and the board; `ports` has two of them."""
     body, throttle = config.vehicle, config.throttle
     remarks = {name: " ".join(text.split()) for name, text in found.items()}
@@ -51,6 +53,9 @@ reverse = "{throttle.reverse}" # "double-tap" if the first reverse only brakes, 
 full_speed = {throttle.full_speed} # at full throttle
 # forward_start_us = 1565 # the pulses at which the wheels begin to turn
 # reverse_start_us = 1455
+
+[dashboard]
+host = "{"0.0.0.0" if phone else "127.0.0.1"}" # "0.0.0.0" for a phone; "127.0.0.1" for the Pi alone
 
 [battery] # Needs the sense wire. These are for a 2S LiPo.
 # low_volts = 7.0 # half speed

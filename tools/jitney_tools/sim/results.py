@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,7 @@ def timing(simulation: Simulation) -> dict[str, Any]:
         "version": 1,
         "times_real_time": round(simulation.loop.time() / simulation.computing_s, 1),
         "tasks": {
-            robot.plan.name: {name: asdict(t) for name, t in robot.car.runtime.timings.items()}
+            robot.plan.name: {name: t.summary() for name, t in robot.car.runtime.timings.items()}
             for robot in simulation.robots
         },
     }

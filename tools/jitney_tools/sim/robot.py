@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jitney.car import Car
-from jitney.geometry import Pose, turn_between
+from jitney.geometry import Pose, distance_from_line, turn_between
 from jitney.messages import Following, Outcome, Route, Status
 from jitney.runtime.clock import VirtualClock
 from jitney.runtime.supervisor import Supervisor
@@ -96,7 +96,4 @@ class Robot:
 def _distance_from(following: Following, pose: Pose) -> float:
     """From the stretch of the route that the car is following."""
     points = following.route.poses[max(following.index - 12, 0) : following.index + 12]
-    places, here = points[:, 0] + 1j * points[:, 1], complex(pose.x, pose.y)
-    steps = np.diff(places)
-    shares = ((here - places[:-1]) * steps.conj()).real / np.maximum(np.abs(steps) ** 2, 1e-12)
-    return float(np.abs(places[:-1] + np.clip(shares, 0, 1) * steps - here).min())
+    return distance_from_line(points[:, 0] + 1j * points[:, 1], complex(pose.x, pose.y))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jitney.messages import Arm, Go
+from jitney.orders import Arm, Go
 from jitney.recording.recorder import Recorder
 from jitney.runtime.clock import VirtualClock, VirtualLoop
 from jitney_tools.sim.faults import inject

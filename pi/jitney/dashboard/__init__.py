@@ -1,0 +1,1 @@
+"""The page that the car serves, and the API behind it."""

@@ -1,0 +1,65 @@
+"""What a page or a script may ask for, as JSON with an `action`."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from jitney.files.places import Name, Number, Places, Spot
+
+Share = Annotated[float, Meta(ge=-1, le=1)]
+MapName = Annotated[str, Meta(pattern=r"^\w[\w .-]{0,59}\Z")]
+
+
+class Action(Struct, tag_field="action", tag=str.lower, forbid_unknown_fields=True):
+    pass
+
+
+class Stop(Action):
+    pass
+
+
+class Arm(Action):
+    pass
+
+
+class Go(Action):
+    goals: Annotated[tuple[Spot | Name, ...], Meta(max_length=100)]
+
+
+class Steer(Action):
+    forward: Share
+    left: Share
+
+
+class Locate(Action):
+    pose: tuple[Number, Number, Number]
+
+
+class Mark(Action):
+    marks: Places
+
+
+class Save(Action):
+    name: MapName
+
+
+class Load(Action):
+    name: MapName
+    pose: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
+
+
+class Choose(Action):
+    planner: str | None = None
+    controller: str | None = None
+
+
+class Task(Action):
+    name: str
+    to: Literal["start", "stop", "restart"]
+
+
+class Seek(Action):
+    seconds: Annotated[float, Meta(ge=0, le=1e7)]
+
+
+AnyAction = Stop | Arm | Go | Steer | Locate | Mark | Save | Load | Choose | Task | Seek

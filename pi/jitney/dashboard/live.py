@@ -1,0 +1,129 @@
+"""A running car behind the dashboard: turns actions into orders, and keeps the map's marks."""
+
+import asyncio
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from jitney import orders
+from jitney.car import Car
+from jitney.dashboard import actions, view
+from jitney.dashboard.tiles import Tiles
+from jitney.errors import InputError
+from jitney.files.maps import read_map, write_map
+from jitney.files.places import Places, read_places, write_places
+from jitney.geometry import Pose
+from jitney.messages import Goal
+
+HOLD_S = 1.0  # how long the controls stay with whoever last steered
+FARTHEST_GOAL = 200.0
+
+
+class LiveCar:
+    """Used from the dashboard's thread. `loop` is the car's, and `maps` the folder to save in."""
+
+    def __init__(
+        self, car: Car, loop: asyncio.AbstractEventLoop, maps: Path, map_file: Path | None = None
+    ) -> None:
+        self.tiles = Tiles()
+        self.marks = read_places(map_file) if map_file else Places()
+        self._car, self._loop, self._maps, self._map_file = car, loop, maps, map_file
+        self._driver: object = None
+        self._steered_at = -math.inf
+
+    def motion(self) -> dict[str, Any]:
+        return view.motion(self._car)
+
+    def condition(self) -> dict[str, Any]:
+        state = self._car.topics.state.latest
+        return view.condition(self._car) | {
+            "map": self.tiles.survey(self._car.map_source, state.pose if state else None),
+            "marks": self.marks,
+            "maps": sorted(path.parent.name for path in self._maps.glob("*/map.yaml")),
+            "marks_saved": self._map_file is not None,
+        }
+
+    async def do(self, action: actions.AnyAction, who: object) -> None:
+        """Raises InputError if it is refused. Anyone may stop, but only one drives at a time."""
+        if isinstance(action, actions.Stop):
+            await self._order(orders.Stop())
+        elif who != self._driver and time.monotonic() - self._steered_at < HOLD_S:
+            raise InputError("Someone else is driving. Wait until they let go, or press STOP.")
+        elif isinstance(action, actions.Steer):
+            self._driver, self._steered_at = who, time.monotonic()
+            await self._order(orders.Steer(action.forward, action.left))
+        elif isinstance(action, actions.Mark | actions.Save | actions.Load):
+            await self._keep(action)
+        else:
+            await self._direct(action)
+
+    async def leave(self, who: object) -> None:
+        if who == self._driver and time.monotonic() - self._steered_at < HOLD_S:
+            await self._order(orders.Steer(0.0, 0.0))
+
+    async def _direct(self, action: actions.AnyAction) -> None:
+        car = self._car
+        if isinstance(action, actions.Go):
+            name = next((goal for goal in action.goals[-1:] if isinstance(goal, str)), "")
+            await self._arm(orders.Go(tuple(map(self._goal, action.goals)), name))
+        elif isinstance(action, actions.Arm):
+            await self._arm()
+        elif isinstance(action, actions.Locate):
+            await self._order(orders.Locate(Pose(*action.pose)))
+        elif isinstance(action, actions.Choose):
+            _check_among(action.planner, list(car.planners))
+            _check_among(action.controller, list(car.controllers))
+            await self._order(orders.Choose(action.planner, action.controller))
+        elif isinstance(action, actions.Task):
+            _check_among(action.name, [n for n in car.runtime.timings if n not in car.FIXED_TASKS])
+            await self._order(orders.SwitchTask(action.name, action.to))
+        else:
+            raise InputError("That is only for a replay.")
+
+    async def _keep(self, action: actions.Mark | actions.Save | actions.Load) -> None:
+        if isinstance(action, actions.Load):
+            path = self._maps / action.name / "map.yaml"
+            grid, self.marks = await asyncio.to_thread(lambda: (read_map(path), read_places(path)))
+            self._map_file = path
+            await self._order(
+                orders.Locate(Pose(*action.pose), grid), orders.KeepOut(self.marks.keep_outs)
+            )
+            return
+        if isinstance(action, actions.Mark):
+            self.marks = action.marks
+            await self._order(orders.KeepOut(self.marks.keep_outs))
+        else:
+            path = self._maps / action.name / "map.yaml"
+            if path.exists() and path != self._map_file:
+                raise InputError("There is another map of that name. Choose a new name.")
+            await asyncio.to_thread(lambda: write_map(path.parent, self._car.map()))
+            self._map_file = path
+        if self._map_file:
+            await asyncio.to_thread(write_places, self._map_file, self.marks)
+
+    def _goal(self, spot: tuple[float, ...] | str) -> Goal:
+        if isinstance(spot, str):
+            _check_among(spot, list(self.marks.places))
+        goal = Goal(*(self.marks.places[spot] if isinstance(spot, str) else spot))
+        state = self._car.topics.state.latest
+        if state and not self._car.grid and state.pose.distance_to(goal.pose) > FARTHEST_GOAL:
+            raise InputError(f"{goal} is over 200 m away. Give a nearer goal, in metres.")
+        return goal
+
+    async def _arm(self, *first: orders.Order) -> None:
+        await self._order(*first, orders.Arm())
+        if not (status := self._car.topics.status.latest).armed:
+            raise InputError(f"The car {status.reason}.")
+
+    async def _order(self, *all_orders: orders.Order) -> None:
+        async def on_the_cars_loop() -> None:
+            for order in all_orders:
+                self._car.order(order)
+
+        await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(on_the_cars_loop(), self._loop))
+
+
+def _check_among(name: str | None, choices: list[str]) -> None:
+    if name is not None and name not in choices:
+        raise InputError(f"{name!r} is not one of: {', '.join(choices) or 'none yet'}.")

@@ -1,0 +1,53 @@
+"""The map as small pictures, so that a page fetches only those that have changed."""
+
+import io
+import secrets
+import zlib
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from jitney.geometry import Pose
+from jitney.grid import UNKNOWN, Box, Grid
+from jitney.kernels import Cells
+from jitney.planning.costmap import LIKELY_WALL, GrowingMap
+
+SIDE = 256
+CHANGES_WITHIN = 13.0  # of the car, in a second
+PALETTE = (0, 0, 0, 255, 255, 255, 38, 45, 58)  # unknown, which is clear; free; wall
+
+
+class Tiles:
+    def __init__(self) -> None:
+        self._source: Grid | GrowingMap | None = None
+        self._versions: dict[tuple[int, int], int] = {}
+        self._edition = ""
+
+    def survey(self, source: Grid | GrowingMap, pose: Pose | None) -> dict[str, Any]:
+        if source is not self._source:
+            self._source, self._versions, self._edition = source, {}, secrets.token_hex(4)
+        box, lattice = source.box, source.lattice
+        near = _covering(lattice.box_around([pose], CHANGES_WITHIN)) if pose else []
+        for tile in _covering(box):
+            if not isinstance(source, Grid) and (tile in near or tile not in self._versions):
+                self._versions[tile] = zlib.crc32(self._shades(*tile).tobytes())
+        tiles = [(*tile, self._versions.get(tile, 0)) for tile in _covering(box)]
+        layout = {"origin": lattice.origin, "resolution": lattice.resolution, "box": box}
+        return layout | {"edition": self._edition, "side": SIDE, "tiles": tiles}
+
+    def picture(self, column: int, row: int) -> bytes:
+        image, file = Image.fromarray(self._shades(column, row).view(np.uint8)), io.BytesIO()
+        image.putpalette(PALETTE)
+        image.save(file, "PNG", transparency=0, bits=2)
+        return file.getvalue()
+
+    def _shades(self, column: int, row: int) -> Cells:
+        box = Box(column * SIDE, row * SIDE, (column + 1) * SIDE, (row + 1) * SIDE)
+        cells = self._source.crop(box) if self._source else np.full(box.shape, UNKNOWN, np.int8)
+        return np.asarray(np.add(cells != UNKNOWN, cells >= LIKELY_WALL, dtype=np.int8))
+
+
+def _covering(box: Box) -> list[tuple[int, int]]:
+    columns = range(box.left // SIDE, (box.right - 1) // SIDE + 1)
+    return [(c, r) for c in columns for r in range(box.bottom // SIDE, (box.top - 1) // SIDE + 1)]

@@ -1,0 +1,70 @@
+"""The car as a page sees it. It reads only frozen messages, so any thread may call it."""
+
+from typing import Any
+
+import numpy as np
+
+from jitney.car import Car
+from jitney.geometry import placed
+from jitney.kernels import Table
+from jitney.messages import Mode, Outcome
+from jitney.vehicle import Vehicle
+
+SCAN_POINTS, ROUTE_POINTS = 300, 120
+MODE_WORDS = {Mode.MANUAL: "Not armed", Mode.ARMED: "Ready", Mode.DRIVING: "Driving"}
+
+
+def motion(car: Car) -> dict[str, Any]:
+    """What changes from moment to moment."""
+    topics = car.topics
+    state, status, progress = topics.state.latest, topics.status.latest, topics.progress.latest
+    cloud, following, route = topics.cloud.latest, topics.following.latest, topics.route.latest
+    following = following if following and following.route is route else None
+    return {
+        "mode": status.mode.value,
+        "armed": status.armed,
+        "words": _words(car),
+        "outcome": progress.outcome.value,
+        "pose": state and [round(value, 3) for value in state.pose],
+        "speed": round(state.speed, 2) if state else 0.0,
+        "goals": [[goal.x, goal.y, goal.yaw] for goal in progress.remaining],
+        "scan": _few(placed(cloud.pose, cloud.points), SCAN_POINTS) if cloud else [],
+        "route": _few(following.route.poses[following.index :], ROUTE_POINTS) if following else [],
+        "predicted": _few(following.predicted, 12) if following else [],
+    }
+
+
+def condition(car: Car) -> dict[str, Any]:
+    """What changes slowly."""
+    report, driving = car.topics.board.latest, car.topics.driving.latest
+    tasks = []
+    for name, timing in car.runtime.timings.items():
+        row = {"name": name, "running": name not in car.runtime.stopped, **timing.summary()}
+        tasks.append(row | {"fixed": name in car.FIXED_TASKS})
+    return {
+        "outline": list(Vehicle.from_config(car.config).outline),
+        "health": {name: [part.working, part.text] for name, part in car.health().items()},
+        "battery_volts": report and round(report.battery_volts, 1),
+        "tasks": tasks,
+        "planner": [driving.planner, list(car.planners)],
+        "controller": [driving.controller, list(car.controllers)],
+    }
+
+
+def _words(car: Car) -> str:
+    status, cloud = car.topics.status.latest, car.topics.cloud.latest
+    reason = status.reason or ("" if status.armed else car.waiting_for())
+    if reason.startswith("something is in the way") and cloud and len(cloud.points):
+        front, rear, half_width = Vehicle.from_config(car.config).outline
+        ahead, left = cloud.points.T
+        along, across = np.maximum(ahead - front, -rear - ahead), np.abs(left) - half_width
+        gap = np.hypot(along.clip(0), across.clip(0)).min()
+        reason = f"something {gap:.2f} m {reason.split()[-1]}"
+    if status.mode is Mode.ARMED and car.topics.progress.latest.outcome is Outcome.FAILED:
+        return f"Stopped: {reason}"
+    return MODE_WORDS.get(status.mode, "Stopped") + (f": {reason}" if reason else "")
+
+
+def _few(points: Table, most: int) -> list[list[float]]:
+    chosen = np.linspace(0, len(points) - 1, min(len(points), most)).round().astype(int)
+    return list(points[chosen, :2].round(2).tolist())

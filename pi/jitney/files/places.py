@@ -1,0 +1,52 @@
+"""What people have marked on a map: MAP.places.json, beside MAP.yaml."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from jitney.config import Section
+from jitney.errors import InputError
+from jitney.files.settings import convert
+from jitney.files.text import read_text, write_text
+
+WIDEST_ZONE = 100.0
+Number = Annotated[float, Meta(ge=-1e10, le=1e10)]
+Point = tuple[Number, Number]
+Spot = Annotated[tuple[Number, ...], Meta(min_length=2, max_length=3)]  # x, y, and perhaps a yaw
+Name = Annotated[str, Meta(min_length=1, max_length=60)]
+Few = Meta(max_length=200)
+
+
+class Places(Section, frozen=True):
+    version: Literal[1] = 1
+    places: Annotated[dict[Name, Spot], Few] = {}  # noqa: RUF012  (msgspec copies it)
+    keep_outs: Annotated[
+        tuple[Annotated[tuple[Point, ...], Meta(min_length=3), Few], ...], Few
+    ] = ()
+    safe_points: Annotated[tuple[Point, ...], Few] = ()
+    lanes: Annotated[tuple[tuple[Point, Point], ...], Few] = ()
+
+    def __post_init__(self) -> None:
+        corners = [corner for zone in self.keep_outs for corner in zone]
+        for zone, widest in (*((zone, WIDEST_ZONE) for zone in self.keep_outs), (corners, 500.0)):
+            if any(max(axis) - min(axis) > widest for axis in zip(*zone, strict=True)):
+                raise ValueError(
+                    "keep-out zones may be 100 m wide, and lie within 500 m: shrink them"
+                )
+
+
+def read_places(map_file: Path) -> Places:
+    path = map_file.with_suffix(".places.json")
+    if not path.exists():
+        return Places()
+    try:
+        return convert(msgspec.json.decode(read_text(path)), Places, path)
+    except msgspec.DecodeError as error:
+        raise InputError(f"{path}: {error}. Mend it, or move it away.") from None
+
+
+def write_places(map_file: Path, places: Places) -> None:
+    text = msgspec.json.format(msgspec.json.encode(places)).decode()
+    write_text(map_file.with_suffix(".places.json"), text + "\n")

@@ -1,0 +1,69 @@
+"""What a person, or a program that stands in for one, can tell the car."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from jitney.geometry import Pose
+from jitney.grid import Grid
+from jitney.messages import Goal
+
+Zone = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Arm:
+    """Let the car drive."""
+
+
+@dataclass(frozen=True)
+class Stop:
+    """Stop, and stay stopped until armed again."""
+
+
+@dataclass(frozen=True)
+class ShutDown:
+    """Stop, and switch the computer off."""
+
+
+@dataclass(frozen=True)
+class Go:
+    """Pass all but the last goal, and stop at that."""
+
+    goals: tuple[Goal, ...]
+    name: str = ""  # of the place, for people
+
+
+@dataclass(frozen=True)
+class Steer:
+    """Drive by hand for a moment, each from -1 to 1. It ends any mission."""
+
+    forward: float
+    left: float
+
+
+@dataclass(frozen=True)
+class Locate:
+    """Stop, and take this for the pose: on a new map if one is given. A growing map begins anew."""
+
+    pose: Pose
+    grid: Grid | None = None
+
+
+@dataclass(frozen=True)
+class KeepOut:
+    zones: tuple[Zone, ...]
+
+
+@dataclass(frozen=True)
+class Choose:
+    planner: str | None = None
+    controller: str | None = None
+
+
+@dataclass(frozen=True)
+class SwitchTask:
+    name: str
+    to: Literal["start", "stop", "restart"]
+
+
+Order = Arm | Stop | ShutDown | Go | Steer | Locate | KeepOut | Choose | SwitchTask

@@ -1,0 +1,25 @@
+"""A user's own planner, controller or task, named in car.toml as "FILE.py:NAME"."""
+
+import functools
+import runpy
+from collections.abc import Mapping
+from typing import Any
+
+from jitney.errors import InputError
+
+
+def resolve(name: str, built_in: Mapping[str, Any]) -> Any:
+    if name in built_in:
+        return built_in[name]
+    file, _, attribute = name.rpartition(":")
+    if attribute not in (names := _run(file)):
+        raise InputError(f"{file} defines no {attribute}. Correct the name in car.toml.")
+    return names[attribute]
+
+
+@functools.cache
+def _run(file: str) -> dict[str, Any]:
+    try:
+        return runpy.run_path(file)
+    except Exception as error:  # it is someone else's code
+        raise InputError(f"{file} cannot be loaded: {error!r}. Mend it, or car.toml.") from None

@@ -1,0 +1,37 @@
+import threading
+from types import SimpleNamespace
+
+import pytest
+
+from jitney.client import Client
+from jitney.config import DashboardConfig
+from jitney.dashboard.live import LiveCar
+from jitney.dashboard.server import serving
+from tests.support import on_a_thread, scene
+
+
+@pytest.fixture
+def live(request, tmp_path):
+    """An armed, simulated car in real time, behind its dashboard. It is recorded."""
+    options, ending = getattr(request, "param", {}), threading.Event()
+    camera = options.get("camera", False)
+    with scene(paced=True, folder=tmp_path, knows_map=options.get("knows_map", True)) as simulation:
+        robot = simulation.robots[0]
+        simulation.loop._skipper._began -= 3  # starting up need not take its real time
+        on_a_thread(simulation.begin)
+        thread = threading.Thread(target=simulation.advance, args=(300, ending.is_set))
+        source = LiveCar(robot.car, simulation.loop, tmp_path / "maps")
+        thread.start()
+        try:
+            with serving(source, DashboardConfig(port=0, camera=camera)) as url:
+                yield SimpleNamespace(
+                    url=url,
+                    client=Client(url),
+                    robot=robot,
+                    body=robot.rig.body,
+                    simulation=simulation,
+                )
+        finally:
+            ending.set()
+            thread.join()
+    assert not any(timing.crashes for timing in robot.car.runtime.timings.values())

@@ -1,0 +1,147 @@
+"""The page, in real Chromium, as a phone and as a laptop."""
+
+import math
+import os
+import shutil
+import signal
+import subprocess
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support import JITNEY, driven, on_a_thread, pose, wait_until
+
+SCREENS = {
+    "phone": {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True},
+    "laptop": {"viewport": {"width": 1280, "height": 760}},
+}
+NASTY = "<script>window.hacked=1</script><img src=x>"
+expect.set_options(timeout=40_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium") or "chromium")
+
+
+@pytest.fixture(params=SCREENS)
+def page(request, browser):
+    with browser.new_context(**SCREENS[request.param]) as context:
+        page, errors = context.new_page(), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        if (folder := os.environ.get("JITNEY_SCREENSHOTS")) and not page.is_closed():
+            page.screenshot(path=f"{folder}/{request.node.name}.png")
+    assert errors == []
+
+
+def view(page, script):
+    return page.evaluate(f"async () => {{ const {{ view }} = await import('./app.js'); {script} }}")
+
+
+def open_at(page, url):
+    page.goto(url)
+    expect(page.locator("#words")).to_have_text("Ready")
+    view(page, "Object.assign(view, { following: false, x: 4.5, y: 3, scale: innerWidth / 14 })")
+
+
+def on_screen(page, x, y):
+    left, top = view(page, f"return view.toScreen([{x}, {y}])")
+    return left, top + page.locator("#map").bounding_box()["y"]
+
+
+def drag(page, start, end, hold_ms=0):
+    page.mouse.move(*on_screen(page, *start))
+    page.mouse.down()
+    page.wait_for_timeout(hold_ms)
+    page.mouse.move(*on_screen(page, *end), steps=3)
+    page.mouse.up()
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def test_a_goal_with_a_heading_is_reached_round_a_keep_out_zone(live, page):
+    open_at(page, live.url)
+    press(page, "Keep out")
+    drag(page, (4, 0.2), (5, 3.8))
+    press(page, "Goal")
+    drag(page, (8, 3), (8, 1.5), hold_ms=500)
+    press(page, "Go")
+    expect(page.locator("#words")).to_have_text("Driving")
+    expect(page.locator("#words")).to_have_text("Ready")
+    assert live.body.pose.distance_to(pose(8, 3)) < 0.25
+    assert live.body.pose.yaw == pytest.approx(-math.pi / 2, abs=0.25)
+    assert min(y for _, x, y, _ in live.robot.truth if 4 < x < 5) > 3.9
+
+
+def test_stop_is_in_view_and_lasts(live, page):
+    open_at(page, live.url)
+    page.mouse.click(*on_screen(page, 9, 3))
+    press(page, "Go")
+    wait_until(lambda: live.body.speed > 0.5)
+    if page.locator("#details").is_visible():
+        press(page, "Details")
+    expect(page.locator("#stop")).to_be_in_viewport(ratio=1)
+    press(page, "STOP")
+    expect(page.locator("#words")).to_have_text("Not armed: told to stop")
+    wait_until(lambda: abs(live.body.speed) < 0.001)
+    assert live.body.pose.x < 8.5
+
+
+def test_closing_the_page_while_steering_brings_it_to_rest(live, page):
+    open_at(page, live.url)
+    pad = page.locator("#pad").bounding_box()
+    page.mouse.move(pad["x"] + pad["width"] / 2, pad["y"] + 4)
+    page.mouse.down()
+    wait_until(lambda: live.body.speed > 0.8)
+    page.close()
+    heard_at = live.robot.car.topics.hand.latest.time
+    live_time = live.simulation.loop.time
+    wait_until(lambda: abs(live.body.speed) < 0.05)
+    assert live_time() - heard_at < 1.0  # on the simulator's clock
+
+
+@pytest.mark.parametrize("live", [{"knows_map": False}], indirect=True)
+def test_a_places_name_stays_text_and_is_saved_with_the_map(live, page, tmp_path):
+    open_at(page, live.url)
+    page.on("dialog", lambda dialog: dialog.accept(NASTY))
+    press(page, "Place")
+    page.mouse.click(*on_screen(page, 3, 3))
+    if page.locator("#details").is_visible():
+        press(page, "Details")
+    page.get_by_placeholder("Name").fill("home")
+    press(page, "Save")
+    expect(page.locator("#maps")).to_have_value("home")
+    press(page, NASTY)
+    wait_until(lambda: live.body.pose.x > 2.7)
+    assert page.evaluate("[window.hacked, document.querySelectorAll('aside img').length]") == [
+        None,
+        0,
+    ]
+    assert NASTY in (tmp_path / "maps/home/map.places.json").read_text()
+
+
+def test_the_arrow_keys_drive_only_while_held(live, page):
+    open_at(page, live.url)
+    page.keyboard.down("ArrowUp")
+    wait_until(lambda: live.body.speed > 0.3)
+    page.keyboard.up("ArrowUp")
+    wait_until(lambda: abs(live.body.speed) < 0.001)
+    assert live.body.pose.x < 4
+
+
+def test_a_replay_has_a_slider(page, tmp_path):
+    on_a_thread(driven, [(9, 3)], folder=tmp_path)
+    command = [*JITNEY, "replay", tmp_path / "car.mcap", "--port=0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as replay:
+        try:
+            page.goto(next(line.split()[1] for line in replay.stderr if "Dashboard" in line))
+            expect(page.locator("#slider")).to_be_visible()
+            page.locator("#slider").fill("7")
+            expect(page.locator("#figures")).to_contain_text("replay at 7.0 s")
+            expect(page.locator("#words")).to_have_text("Driving")
+        finally:
+            replay.send_signal(signal.SIGINT)

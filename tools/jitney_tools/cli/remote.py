@@ -1,0 +1,62 @@
+"""`jitney goto`, `stop`, `status` and `teleop`: a running car, from another terminal."""
+
+import asyncio
+import re
+
+from jitney.client import Client
+from jitney.errors import InputError
+from jitney_tools.cli.console import parse_goal, say, show
+from jitney_tools.cli.terminal import keys
+
+STEERING_KEYS = {
+    "w": (0.5, 0.0),
+    "a": (0.5, 1.0),
+    "d": (0.5, -1.0),
+    "s": (-0.5, 0.0),
+    "z": (-0.5, 1.0),
+    "c": (-0.5, -1.0),
+}
+
+
+def go_to(client: Client, texts: list[str], wait: bool, as_json: bool) -> int:
+    places = client.state()["marks"]["places"]
+    client.go(*(text if text in places else _spot(text) for text in texts))
+    try:
+        arrived = client.wait() if wait else True
+    except KeyboardInterrupt:
+        client.stop()
+        arrived = False
+    show_status(client, as_json)
+    return int(not arrived)
+
+
+def show_status(client: Client, as_json: bool) -> None:
+    state = {
+        k: v for k, v in client.state().items() if k not in ("scan", "route", "predicted", "map")
+    }
+    lines = [state["words"], f"{'pose':<11}{state['pose']}, at {state['speed']} m/s"]
+    lines += [f"{name:<11}{text}" for name, (_, text) in state["health"].items()]
+    show(state, "\n".join(lines), as_json)
+
+
+async def teleop(client: Client) -> None:
+    """A terminal cannot tell that a key is held, so each repeat of it drives for a moment."""
+    pressed: asyncio.Queue[str] = asyncio.Queue()
+    with keys(asyncio.get_running_loop(), pressed.put_nowait) as has_keyboard:
+        if not has_keyboard:
+            raise InputError("teleop needs a terminal. From a script, use the `steer` action.")
+        client.do("steer", forward=0, left=0)
+        client.do("arm")
+        say("Hold w, a or d to go forward; s, z or c to go back. Any other key stops, and ends.")
+        try:
+            while (key := (await pressed.get())[-1:]) in STEERING_KEYS:
+                client.do("steer", forward=STEERING_KEYS[key][0], left=STEERING_KEYS[key][1])
+        finally:
+            client.stop()
+
+
+def _spot(text: str) -> tuple[float, ...] | str:
+    if not re.match(r"[-+.\d(\[]", text):
+        return text
+    goal = parse_goal(text)
+    return goal.pose[: 2 if goal.yaw is None else 3]

@@ -1,0 +1,117 @@
+"""A run as one HTML page that needs nothing else, and its control data as CSV."""
+
+import base64
+import csv
+import io
+import math
+from collections.abc import Sequence
+from html import escape
+from itertools import groupby
+
+import numpy as np
+
+from jitney.kernels import Vector
+from jitney.recording.history import Moment, Run
+from jitney_tools.pictures import drawing
+
+STYLE = """
+body { max-width: 900px; margin: 24px auto; padding: 0 16px; font: 15px/1.4 system-ui, sans-serif }
+img, svg, table { width: 100% } svg { font-size: 12px } table { border-collapse: collapse }
+h2 { margin: 28px 0 8px; font-size: 17px } th { text-align: left; color: #667085 }
+td, th { padding: 5px 10px 5px 0; border-bottom: 1px solid #e6eaf0; overflow-wrap: anywhere }
+"""
+WIDTH, HEIGHT, EDGE = 900, 170, 48
+BLUE, AMBER = "#0b6fc2", "#f79009"
+TIMING_COLUMNS = {
+    "rate_hz": "Rate, Hz",
+    "mean_ms": "Mean, ms",
+    "longest_ms": "Longest, ms",
+    "late_p99_ms": "Late (99%), ms",
+    "over_budget": "Over budget",
+    "crashes": "Crashes",
+}
+
+
+def page(run: Run, name: str) -> str:
+    moments = run.moments
+    t, x, y, _, speed, _, commanded, _, off_route = np.array([row[:9] for row in moments]).T
+    summary = f"{np.hypot(np.diff(x), np.diff(y)).sum():.1f} m in {t[-1]:.1f} s"
+    summary += f", at up to {np.abs(speed).max():.1f} m/s."
+    timing = [
+        [task, *(row.get(key, "") for key in TIMING_COLUMNS)] for task, row in run.timing.items()
+    ]
+    return f"""<!doctype html><html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{escape(name)}</title><style>{STYLE}</style>
+<h1>{escape(name)}</h1><p>{summary}</p>{_map(run)}
+<h2>Speed, m/s</h2>{_chart(t, ("commanded", commanded, AMBER), ("measured", speed, BLUE))}
+<h2>Distance from the route, m</h2>{_chart(t, ("by its own pose", off_route, BLUE))}
+<h2>Stops</h2>{_table(["At, s", "For, s", "Why", "On the way to"], _stops(moments))}
+<h2>Tasks</h2>{_table(["Task", *TIMING_COLUMNS.values()], timing)}
+</html>
+"""
+
+
+def control_csv(run: Run) -> str:
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(Moment._fields)
+    for moment in run.moments:
+        numbers = ("" if math.isnan(value) else f"{value:.4f}" for value in moment[:9])
+        writer.writerow([*numbers, _inert(moment.status), _inert(moment.goal)])
+    return text.getvalue()
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would take these for the start of a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _map(run: Run) -> str:
+    if run.grid is None:
+        return ""
+    track = [(moment.x, moment.y) for moment in run.moments]
+    picture, file = drawing.Drawing(run.grid, track), io.BytesIO()
+    picture.line(track, drawing.TRACK, "driven")
+    picture.page().save(file, "PNG")
+    source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return f'<img alt="The map and the track" src="{source}">'
+
+
+def _stops(moments: list[Moment]) -> list[list[object]]:
+    stops: list[list[object]] = []
+    for status, group in groupby(moments, lambda moment: moment.status):
+        first, *rest = group
+        if first is not moments[0] and not status.startswith("driving"):
+            lasted = (rest or [first])[-1].t - first.t
+            why = "arrived, or had nothing to do" if status == "armed" else status
+            stops.append([f"{first.t:.1f}", f"{lasted:.1f}", why, first.goal])
+    return stops
+
+
+def _table(titles: list[str], rows: Sequence[Sequence[object]]) -> str:
+    lines = ["".join(f"<th>{title}</th>" for title in titles)]
+    lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>" if rows else "<p>None.</p>"
+
+
+def _chart(times: Vector, *series: tuple[str, Vector, str]) -> str:
+    values = np.nan_to_num([each[1] for each in series])
+    low, high, end = min(values.min(), 0.0), max(values.max(), 0.01), max(times[-1], 0.1)
+    xs = EDGE + times / end * (WIDTH - 2 * EDGE)
+    parts = [
+        f'<text x="{EDGE + s * (WIDTH - 2 * EDGE)}" y="{HEIGHT + 18}">{s * end:.1f} s</text>'
+        for s in (0, 0.5, 1)
+    ]
+    for share in (0, 0.5, 1):
+        y = HEIGHT - share * (HEIGHT - 24)
+        parts.append(f'<path d="M{EDGE} {y}H{WIDTH - EDGE}" stroke="#d9dee6"/>')
+        parts.append(f'<text y="{y + 4}">{low + share * (high - low):.3f}</text>')
+    for number, (label, data, colour) in enumerate(series):
+        ys = HEIGHT - (data - low) / (high - low) * (HEIGHT - 24)
+        pens = np.where(np.isnan(np.append(np.nan, ys[:-1])), "M", "L")
+        line = "".join(
+            f"{p}{x:.1f} {y:.1f}" for p, x, y in zip(pens, xs, ys, strict=True) if y == y
+        )
+        parts.append(f'<path d="{line}" fill="none" stroke="{colour}" stroke-width="1.5"/>')
+        parts.append(f'<text x="{EDGE + 110 * number}" y="12" fill="{colour}">{label}</text>')
+    return f'<svg viewBox="0 0 {WIDTH} {HEIGHT + 24}">{"".join(parts)}</svg>'
