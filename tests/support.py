@@ -116,7 +116,7 @@ def wait_until(condition):
 def jitney(*arguments, status=0, **options):
     command = [*JITNEY, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
-    assert done.returncode == status, done.stderr + done.stdout[:500]
+    assert done.returncode == status, done.stderr + done.stdout[-500:]
     assert "Traceback" not in done.stderr
     return done
 

@@ -61,6 +61,7 @@ def test_bad_messages_are_refused_with_the_reason(live):
         b'{"action": "go", "goals": [[NaN, 1]]}',
         b'{"action": "go", "goals": [[1e300, 1]]}',
         b'{"action": "go", "goals": ["nowhere"]}',
+        b'{"action": "go", "goals": [[3.5, 5.5]]}',
         b'{"action": "steer", "forward": 9, "left": 0}',
         b'{"action": "save", "name": "../up"}',
         b'{"action": "load", "name": "none"}',
@@ -119,7 +120,7 @@ def test_tasks_and_controllers_are_switched(live):
 @pytest.mark.parametrize("live", [{"knows_map": False}], indirect=True)
 def test_a_map_is_saved_loaded_and_driven_on_with_its_marks(live):
     client = live.client
-    client.do("mark", marks={"places": {"desk": [4, 3.5]}, "lanes": [[[1, 1], [2, 2]]]})
+    client.do("mark", marks={"places": {"desk": [2.5, 1.3]}, "lanes": [[[1, 1], [2, 2]]]})
     client.do("save", name="home")
     client.do("mark", marks=client.state()["marks"] | {"safe_points": [[2, 4]]})
     client.do("load", name="home", pose=[9, 1, 2])
@@ -129,7 +130,7 @@ def test_a_map_is_saved_loaded_and_driven_on_with_its_marks(live):
     wait_until(lambda: not live.robot.car.waiting_for())
     assert client.state()["marks"]["safe_points"] == [[2, 4]]
     assert jitney_json("goto", "desk")["outcome"] == "arrived"
-    assert live.body.pose.distance_to(pose(4, 3.5)) < 0.25
+    assert live.body.pose.distance_to(pose(2.5, 1.3)) < 0.25
 
 
 def test_the_patrol_example_runs_until_jitney_stop(live, pytestconfig):

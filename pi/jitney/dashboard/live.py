@@ -15,6 +15,9 @@ from jitney.files.maps import read_map, write_map
 from jitney.files.places import Places, read_places, write_places
 from jitney.geometry import Pose
 from jitney.messages import Goal
+from jitney.planning.costmap import Costmap
+from jitney.planning.planner import goal_trouble
+from jitney.vehicle import Vehicle
 
 HOLD_S = 1.0  # how long the controls stay with whoever last steered
 FARTHEST_GOAL = 200.0
@@ -66,7 +69,9 @@ class LiveCar:
         car = self._car
         if isinstance(action, actions.Go):
             name = next((goal for goal in action.goals[-1:] if isinstance(goal, str)), "")
-            await self._arm(orders.Go(tuple(map(self._goal, action.goals)), name))
+            last = len(action.goals) - 1
+            goals = tuple(self._goal(spot, i < last) for i, spot in enumerate(action.goals))
+            await self._arm(orders.Go(goals, name))
         elif isinstance(action, actions.Arm):
             await self._arm()
         elif isinstance(action, actions.Locate):
@@ -102,13 +107,18 @@ class LiveCar:
         if self._map_file:
             await asyncio.to_thread(write_places, self._map_file, self.marks)
 
-    def _goal(self, spot: tuple[float, ...] | str) -> Goal:
+    def _goal(self, spot: tuple[float, ...] | str, passing: bool) -> Goal:
         if isinstance(spot, str):
             _check_among(spot, list(self.marks.places))
         goal = Goal(*(self.marks.places[spot] if isinstance(spot, str) else spot))
         state = self._car.topics.state.latest
         if state and not self._car.grid and state.pose.distance_to(goal.pose) > FARTHEST_GOAL:
             raise InputError(f"{goal} is over 200 m away. Give a nearer goal, in metres.")
+        if grid := self._car.grid:
+            vehicle = Vehicle.from_config(self._car.config)
+            walls = Costmap(grid).near(goal.pose, vehicle.outline.reach + 1).clearance()
+            if trouble := goal_trouble(walls, vehicle, goal, passing):
+                raise InputError(f"T{trouble[1:]}.")
         return goal
 
     async def _arm(self, *first: orders.Order) -> None:

@@ -19,8 +19,10 @@ from jitney.dashboard.actions import AnyAction, Seek, Steer
 from jitney.dashboard.tiles import Tiles
 from jitney.errors import InputError
 
+API_VERSION = 1
 PAGE = Path(__file__).parent / "page"
 FRAME_S, FRAMES_PER_CONDITION = 0.125, 8
+TILE_EVERY_S = 0.015
 LARGEST_MESSAGE, MOST_PAGES = 64 * 1024, 32
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
@@ -80,6 +82,7 @@ class _Server:
         self._pages: set[asyncio.Event] = set()
         self._motion = self._condition = ""
         self._changed = False
+        self._tile_turn = asyncio.Lock()
         self.app = web.Application(middlewares=[self._admit], client_max_size=LARGEST_MESSAGE)
         self.app.cleanup_ctx.append(self._framing)
         self.app.add_routes(
@@ -123,10 +126,10 @@ class _Server:
             self._motion = _encoded(self._source.motion())
             for page in list(self._pages):
                 page.set()
-                await asyncio.sleep(0.001)  # so that the car's thread never waits for them all
+                await asyncio.sleep(0.003)  # so that the car's thread never waits for them all
 
     def _full_condition(self) -> dict[str, Any]:
-        return self._source.condition() | {"camera": self._has_camera}
+        return self._source.condition() | {"version": API_VERSION, "camera": self._has_camera}
 
     async def _state(self, _: web.Request) -> web.Response:
         return web.json_response(text=_encoded(self._full_condition() | self._source.motion()))
@@ -177,7 +180,10 @@ class _Server:
 
     async def _tile(self, request: web.Request) -> web.Response:
         column, row = int(request.match_info["column"]), int(request.match_info["row"])
-        return web.Response(body=self._source.tiles.picture(column, row), content_type="image/png")
+        async with self._tile_turn:  # a page that opens asks for them all at once
+            await asyncio.sleep(TILE_EVERY_S)
+            picture = self._source.tiles.picture(column, row)
+        return web.Response(body=picture, content_type="image/png")
 
     async def _camera(self, request: web.Request) -> web.StreamResponse:
         if not self._has_camera:

@@ -1,5 +1,6 @@
 """The map as small pictures, so that a page fetches only those that have changed."""
 
+import functools
 import io
 import secrets
 import zlib
@@ -14,6 +15,7 @@ from jitney.kernels import Cells
 from jitney.planning.costmap import LIKELY_WALL, GrowingMap
 
 SIDE = 256
+REMEMBERED = 512
 CHANGES_WITHIN = 13.0  # of the car, in a second
 PALETTE = (0, 0, 0, 255, 255, 255, 38, 45, 58)  # unknown, which is clear; free; wall
 
@@ -23,6 +25,7 @@ class Tiles:
         self._source: Grid | GrowingMap | None = None
         self._versions: dict[tuple[int, int], int] = {}
         self._edition = ""
+        self._encoded = functools.lru_cache(REMEMBERED)(self._encode)
 
     def survey(self, source: Grid | GrowingMap, pose: Pose | None) -> dict[str, Any]:
         if source is not self._source:
@@ -37,6 +40,9 @@ class Tiles:
         return layout | {"edition": self._edition, "side": SIDE, "tiles": tiles}
 
     def picture(self, column: int, row: int) -> bytes:
+        return self._encoded(column, row, (self._edition, self._versions.get((column, row))))
+
+    def _encode(self, column: int, row: int, version: object) -> bytes:
         image, file = Image.fromarray(self._shades(column, row).view(np.uint8)), io.BytesIO()
         image.putpalette(PALETTE)
         image.save(file, "PNG", transparency=0, bits=2)

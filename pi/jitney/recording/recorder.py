@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from time import sleep
 from typing import Any
 
 import msgspec
@@ -24,7 +25,8 @@ from jitney.runtime.topics import Topic
 from jitney.vehicle import Vehicle
 
 WRITE_EVERY_S = 0.5
-MOTION_EVERY_S, MAP_EVERY_S = 0.045, 10.0
+MOTION_EVERY_S, MAP_EVERY_S = 0.095, 10.0
+PAUSE_S, BEHIND_NOTES = 0.002, 2000
 MOST_NOTES = 200_000  # some minutes
 FILES_IN_THE_BUDGET = 10
 
@@ -50,6 +52,7 @@ class Recorder:
         self._file: McapFile | None = None
         self._map, self._grid = car.map_for_later(), car.grid
         self._scanned_to = self._moved_at = self._mapped_at = -math.inf
+        ros.types()  # slow to load, so not while the car drives
         topics = car.topics
         watched: dict[str, Topic[Any]] = {"input": car.runtime.inputs, "pulses": topics.pulses}
         watched |= {"scan": topics.scan, "gyro": topics.gyro, "route": topics.route}
@@ -66,10 +69,9 @@ class Recorder:
 
         def keep_writing() -> None:
             while not ending.wait(WRITE_EVERY_S):
-                self.write(to_disk=True)
+                self.write(in_real_time=True)
             self.close()
 
-        ros.types()  # slow to load, so not while the car drives
         thread = threading.Thread(target=keep_writing, name="recorder", daemon=True)
         thread.start()
         try:
@@ -78,14 +80,14 @@ class Recorder:
             ending.set()
             thread.join(timeout=10.0)
 
-    def write(self, to_disk: bool = False) -> None:
+    def write(self, in_real_time: bool = False) -> None:
         notes = [self._notes.popleft() for _ in range(len(self._notes))]
         if not notes or not self.health.latest.working:
             return
         try:
             file = self._current_file(self._epoch + notes[0][1])
-            self._write_notes(file, notes)
-            file.save(to_disk)
+            self._write_notes(file, notes, in_real_time and len(notes) < BEHIND_NOTES)
+            file.save(to_disk=in_real_time)
         except OSError as error:
             self._give_up(f"{error.strerror}: free some space, or change [recording] folder")
 
@@ -137,7 +139,9 @@ class Recorder:
         file.add("/map", stamp, ros.occupancy_grid(stamp, self._map()))
         return file
 
-    def _write_notes(self, file: McapFile, notes: list[tuple[str, float, Any]]) -> None:
+    def _write_notes(
+        self, file: McapFile, notes: list[tuple[str, float, Any]], pausing: bool
+    ) -> None:
         batch = Batch([], [])
         for kind, time, message in notes:
             if kind == "input":
@@ -147,6 +151,8 @@ class Recorder:
             else:
                 for topic, converted in self._for_ros(kind, self._epoch + time, message):
                     file.add(topic, self._epoch + time, converted)
+                    if pausing:  # or the car's thread would wait for the GIL again and again
+                        sleep(PAUSE_S)
         stamp = self._epoch + notes[-1][1]
         file.add(journal.JOURNAL_TOPIC, stamp, ros.wrapped(msgspec.msgpack.encode(batch)))
 

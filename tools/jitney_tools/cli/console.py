@@ -1,5 +1,6 @@
 """What the commands share: their two kinds of output, progress bars, and poses as arguments."""
 
+import gc
 import json
 import sys
 import time
@@ -50,6 +51,7 @@ def prepare_kernels(package: str = "") -> None:
             if not told and time.monotonic() - began > 15:
                 say("Compiling, which is slow only the first time...")
                 told = True
+    gc.freeze()  # or each full collection would walk all of numba, and hold the car up
 
 
 def find_config(name: str | None) -> tuple[Config, str]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import gc
 import os
 import time
 from contextlib import AbstractContextManager, nullcontext
@@ -58,7 +57,6 @@ def run_car(
     prepare_kernels()
     if problem := place_trouble(config, grid, keep_out, start, goals):
         raise InputError(f"{map_file or '--goal'}: {problem}.")
-    gc.freeze()  # or a collection would walk all of numba while the car drives
     with asyncio.Runner() as runner:
         car = Car(config, Supervisor(RealClock(runner.get_loop())), ports, start, grid, keep_out)
         drive = Drive(car, goals, wait, has_arm_button=config.panel.arm_pin is not None)

@@ -75,7 +75,7 @@ function show() {
   document.body.dataset.mode = lost ? "lost" : car.mode;
   document.body.classList.toggle("replay", Boolean(car.replay));
   byId("words").textContent = lost ? "No link to the car" : car.words;
-  const last = car.replay ? `replay at ${car.replay[0].toFixed(1)} s` : `battery ${car.battery_volts?.toFixed(1) ?? "?"} V`;
+  const last = car.replay ? `replay at ${car.replay[0].toFixed(1)} s` : `${car.battery_volts?.toFixed(1) ?? "?"} V`;
   byId("figures").textContent = lost ? "Trying again…" : `${Math.abs(car.speed).toFixed(1)} m/s · ${last}`;
   byId("pending").hidden = !tools.goals.length;
   byId("arm").hidden = car.armed;
