@@ -79,8 +79,8 @@ class Car:
             Task(
                 "control", partial(follow_route, runtime, topics, vehicle), 20, 10
             ),  # and on scans
-            Task("guard", safety.run, 25, 5),  # and on each command
-            Task("board", board.run, 20, 2),  # and on each new pair of pulses
+            Task("guard", safety.run, 18, 5),  # and on each command
+            Task("board", board.run, 16, 2),  # and on each new pair of pulses
             *(Task(name, partial(resolve(name, {}), self), 10, 5) for name in config.driving.tasks),
         )
         self.planners = dict.fromkeys([*PLANNERS, config.driving.planner])

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jitney.config import Config
 from jitney.geometry import Pose, placed
@@ -27,13 +28,12 @@ class Outlook:
     """The wedge ahead of the car or behind it. Walls leave it bit by bit as the car moves, so if
     they all go at once, something covers the lidar there."""
 
-    def __init__(self, middle: float) -> None:
+    def __init__(self) -> None:
         self.lost = False
-        self._middle = middle
         self._walled_at = -math.inf
 
-    def update(self, scan: Scan) -> None:
-        ranges = scan.ranges[np.cos(scan.angles - self._middle) > math.cos(WEDGE)]
+    def update(self, scan: Scan, in_wedge: NDArray[np.bool_]) -> None:
+        ranges = scan.ranges[in_wedge]
         if np.count_nonzero(ranges > WALL_FROM) > 0.7 * len(ranges):
             self._walled_at = scan.time
         empty = np.count_nonzero(ranges) < 0.03 * len(ranges)
@@ -51,11 +51,13 @@ class Surroundings:
         self._points = np.empty((0, 2))  # in the odometry frame
         self._memory = np.empty((0, 3))  # x, y, and when it was seen
         self._usual_returns = 0.0
-        self._ahead, self._behind = Outlook(0.0), Outlook(math.pi)
+        self._ahead, self._behind = Outlook(), Outlook()
         middles = (np.arange(SECTORS) + 0.5) * 360 / SECTORS - 180
         self._blocked = np.zeros(SECTORS)
         for first, last in config.lidar.blocked_deg:
             self._blocked[(middles - first) % 360 <= (last - first) % 360] = 1
+        self._blind_ahead = bool(self._blocked[np.abs(middles) < 30].any())
+        self._blind_behind = bool(self._blocked[np.abs(middles) > 150].any())
 
     def update(self, state: State, scan: Scan) -> None:
         if not len(self._trail.rows) or state.time > self._trail.rows[-1, 0]:
@@ -66,8 +68,9 @@ class Surroundings:
         self.blank = len(seen) < max(FEWEST_RETURNS, BLANK_SHARE * self._usual_returns)
         if not self.blank:
             self._usual_returns += 0.05 * (len(seen) - self._usual_returns)
-        self._ahead.update(scan)
-        self._behind.update(scan)
+        off_the_nose = np.abs(scan.angles)
+        self._ahead.update(scan, off_the_nose < WEDGE)
+        self._behind.update(scan, off_the_nose > math.pi - WEDGE)
         lidar = pose_at(self._trail.rows, scan.time).then(Pose(*scan.origin))
         self._memory = _remembered(self._memory, seen, lidar, scan.time, self._reach, self._blocked)
         self._points = np.vstack([seen, self._memory[self._memory[:, 2] < scan.time, :2]])
@@ -80,8 +83,7 @@ class Surroundings:
 
     def is_blind_towards(self, direction: float) -> bool:
         """Whether a blocked sector lies within 30° of straight ahead, or of straight behind."""
-        middle = SECTORS // 2 if direction > 0 else 0
-        return bool(self._blocked[np.arange(-15, 15) + middle].any())
+        return self._blind_ahead if direction > 0 else self._blind_behind
 
 
 @kernel

@@ -25,7 +25,7 @@ from jitney.runtime.topics import Topic
 from jitney.vehicle import Vehicle
 
 WRITE_EVERY_S = 0.5
-MOTION_EVERY_S, MAP_EVERY_S = 0.095, 10.0
+GYRO_EVERY_S, MOTION_EVERY_S, MAP_EVERY_S = 0.035, 0.095, 10.0
 PAUSE_S, BEHIND_NOTES = 0.002, 2000
 MOST_NOTES = 200_000  # some minutes
 FILES_IN_THE_BUDGET = 10
@@ -51,7 +51,7 @@ class Recorder:
         self._notes: deque[tuple[str, float, Any]] = deque()
         self._file: McapFile | None = None
         self._map, self._grid = car.map_for_later(), car.grid
-        self._scanned_to = self._moved_at = self._mapped_at = -math.inf
+        self._scanned_to = self._sensed_at = self._moved_at = self._mapped_at = -math.inf
         ros.types()  # slow to load, so not while the car drives
         topics = car.topics
         watched: dict[str, Topic[Any]] = {"input": car.runtime.inputs, "pulses": topics.pulses}
@@ -159,7 +159,8 @@ class Recorder:
     def _for_ros(self, kind: str, stamp: float, message: Any) -> Iterator[tuple[str, Any]]:
         if kind == "scan" and self._is_a_new_turn(message):
             yield "/scan", ros.laser_scan(self._epoch + float(message.times[0]), message)
-        elif kind == "gyro":
+        elif kind == "gyro" and stamp - self._sensed_at >= GYRO_EVERY_S:
+            self._sensed_at = stamp
             yield "/imu", ros.imu(stamp, message)
         elif kind == "route" and message is not self._route:
             self._route = message

@@ -1,14 +1,13 @@
 """A car on its simulated hardware, and the record of what truly became of it."""
 
-import math
 
-import numpy as np
 
 from jitney.car import Car
 from jitney.geometry import Pose, distance_from_line, turn_between
 from jitney.messages import Following, Outcome, Route, Status
 from jitney.runtime.clock import VirtualClock
 from jitney.runtime.supervisor import Supervisor
+from jitney.trail import pose_at
 from jitney_tools.sim.rig import Rig, RigPorts
 from jitney_tools.sim.scenario import RobotPlan
 from jitney_tools.sim.world import WALKER_RADIUS, World, gap_between
@@ -63,9 +62,9 @@ class Robot:
         if not self.statuses or self.statuses[-1][1] != topics.status.latest:
             self.statuses.append((time, topics.status.latest))
         if state := topics.state.latest:
-            t, x, y, _ = self.rig.body.trail.rows.T
-            true_x, true_y = np.interp(state.time, t, x), np.interp(state.time, t, y)
-            self.pose_errors.append(math.hypot(state.pose.x - true_x, state.pose.y - true_y))
+            self.pose_errors.append(
+                state.pose.distance_to(pose_at(self.rig.body.trail.rows, state.time))
+            )
         following = topics.following.latest
         if following and following.route is topics.route.latest and len(following.route) > 1:
             self.off_route.append(_distance_from(following, pose))

@@ -27,10 +27,13 @@ class World:
         self.grid = grid
         self.walls = grid.occupied
         self.to_grid = grid.origin.inverse()
+        self._walls_alone = Sights(self.walls, grid.resolution, np.empty((0, 2)), np.empty((0, 6)))
         self.walkers: list[tuple[float, float]] = []
         self.robots: dict[object, tuple[Pose, Outline]] = {}
 
     def sights(self, viewer: object) -> Sights:
+        if not self.walkers and not self.robots.keys() - {viewer}:
+            return self._walls_alone
         discs = placed(self.to_grid, np.array(self.walkers, np.float64).reshape(-1, 2))
         boxes = [
             (*self.to_grid.then(pose), *outline)
