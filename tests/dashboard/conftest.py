@@ -23,7 +23,7 @@ def live(request, tmp_path):
         source = LiveCar(robot.car, simulation.loop, tmp_path / "maps")
         thread.start()
         try:
-            with serving(source, DashboardConfig(port=0, camera=camera)) as url:
+            with serving(source, DashboardConfig(camera=camera), [0]) as url:
                 yield SimpleNamespace(
                     url=url,
                     client=Client(url),

@@ -1,17 +1,21 @@
 import asyncio
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
 import urllib.error
 import urllib.request
+from unittest.mock import Mock
 
 import aiohttp
 import pytest
 
 from jitney.client import Client
+from jitney.config import DashboardConfig
 from jitney.dashboard import address
+from jitney.dashboard.server import serving
 from jitney.errors import InputError
 from jitney_tools.bench.dashboard import open_deaf_page
 from tests.support import JITNEY, jitney, jitney_json, pose, wait_until
@@ -176,3 +180,12 @@ def test_the_camera_streams(camera, live):
 def test_with_no_car_the_client_says_so():
     with pytest.raises(InputError, match="--url"):
         Client()
+
+
+def test_a_port_that_is_taken_gives_way_only_if_there_is_another_to_try():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        with serving(Mock(), DashboardConfig(), [port, 0]) as url:
+            assert status_of(url) == 200
+        with pytest.raises(InputError, match="--port"), serving(Mock(), DashboardConfig(), [port]):
+            pass

@@ -136,9 +136,9 @@ def test_the_arrow_keys_drive_only_while_held(live, page):
 def test_a_replay_has_a_slider(page, tmp_path):
     on_a_thread(driven, [(9, 3)], folder=tmp_path)
     command = [*JITNEY, "replay", tmp_path / "car.mcap", "--port=0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as replay:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as replay:
         try:
-            page.goto(next(line.split()[1] for line in replay.stderr if "Dashboard" in line))
+            page.goto(next(line.split()[1] for line in replay.stdout if "Dashboard" in line))
             expect(page.locator("#slider")).to_be_visible()
             page.locator("#slider").fill("7")
             expect(page.locator("#figures")).to_contain_text("replay at 7.0 s")

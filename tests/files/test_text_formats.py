@@ -12,6 +12,7 @@ from PIL import Image
 from jitney.config import PRESETS
 from jitney.errors import InputError
 from jitney.files.maps import read_map, write_map
+from jitney.files.places import read_places
 from jitney.files.queries import Query, read_queries
 from jitney.files.settings import load_config
 from jitney.files.text import replacing
@@ -30,7 +31,9 @@ robots:
 faults:
 - {robot: car, kind: imu_errors, at_s: 1, for_s: 2}
 """
+PLACES = '{"places": {"Küche": [1, 2.5]},\n"keep_outs": [[[0, 0], [1, 0], [1, 1]]]}\n'
 FORMATS = {
+    "map.places.json": (PLACES, lambda path: read_places(path.with_name("map.yaml"))),
     "car.toml": (CAR, load_config),
     "other.yaml": (MAP, lambda path: read_map(path).cells.tolist()),
     "queries.csv": (QUERIES, read_queries),
@@ -77,6 +80,7 @@ def test_any_slip_is_read_or_explained(folder, name, at, removed, added):
         ("car.toml", "0.7", "700", "vehicle.length"),
         ("car.toml", "0.7", "nan", "vehicle.length"),
         ("car.toml", "[vehicle]", "version = 2\n[vehicle]", "Upgrade Jitney"),
+        ("car.toml", "[vehicle]", "version = 1.5\n[vehicle]", "a whole number"),
         ("other.yaml", "map.pgm", "gone.pgm", "is missing"),
         ("other.yaml", "resolution: 0.05", "", "`resolution` is missing"),
         ("queries.csv", "-4", "four", "line 2: goal_y"),

@@ -45,8 +45,8 @@ class Source(Protocol):
 
 
 @contextmanager
-def serving(source: Source, config: DashboardConfig) -> Iterator[str]:
-    """Gives the address."""
+def serving(source: Source, config: DashboardConfig, ports: list[int]) -> Iterator[str]:
+    """On the first of the ports that is free. Gives the address."""
     loop, secret = asyncio.new_event_loop(), address.token()
     runner = web.AppRunner(
         _Server(source, secret, config).app, access_log=None, shutdown_timeout=0.2
@@ -56,7 +56,13 @@ def serving(source: Source, config: DashboardConfig) -> Iterator[str]:
 
     async def start() -> int:
         await runner.setup()
-        await web.TCPSite(runner, config.host, config.port).start()
+        for port in ports:
+            try:
+                await web.TCPSite(runner, config.host, port).start()
+                break
+            except OSError:
+                if port == ports[-1]:
+                    raise
         return int(runner.addresses[0][1])
 
     try:
@@ -64,8 +70,8 @@ def serving(source: Source, config: DashboardConfig) -> Iterator[str]:
             port = asyncio.run_coroutine_threadsafe(start(), loop).result()
         except OSError as error:
             raise InputError(
-                f"The dashboard cannot listen on {config.host}, port {config.port} "
-                f"({error.strerror}). End the other Jitney, or give another --port."
+                f"The dashboard cannot listen on {config.host}, port {ports[0]} "
+                f"({error.strerror}). Check [dashboard] host, or give another --port."
             ) from None
         yield address.announce(config.host, port, secret)
     finally:

@@ -72,7 +72,7 @@ def _explained(message: str, kind: type) -> str:
     """msgspec's message in plainer words, with the choices that there are."""
     problem, _, location = message.partition(" - at `$")
     place = location.strip("`.")
-    if place == "version":
+    if place == "version" and problem.startswith("Invalid enum value"):
         return "it was written by a later Jitney. Upgrade Jitney."
     choices = _choices(inspect.type_info(kind), re.findall(r"[a-z_]+", place))
     if unknown := re.search(r"unknown field `(.*)`", problem, re.DOTALL):

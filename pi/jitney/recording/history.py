@@ -79,7 +79,9 @@ def _moment(time: float, latest: dict[str, Any], route: Any) -> Moment:
     status, goal = (latest[topic].data if topic in latest else "" for topic in ("/status", "/goal"))
     off_route = math.nan
     if len(route) > 1:
-        off_route = distance_from_line(route, complex(pose.x, pose.y))
+        # A new route begins where the car is about to be, so draw it a little way back.
+        line = np.append(route[0] - 2 * (route[1] - route[0]), route)
+        off_route = distance_from_line(line, complex(pose.x, pose.y))
     return Moment(time, *pose, *rates, off_route, status, goal)
 
 

@@ -42,7 +42,7 @@ def dashboard(bench: Bench) -> Iterator[Figure]:
     with PtyRig(Rig(load_config("f1tenth"), Parts(), World(grid), Pose(50.0, 50.0), (0,))) as rig:
         ports = f'[lidar]\nport = "{rig.lidar_port}"\n[board]\nport = "{rig.board_port}"\n'
         write_text(folder / "car.toml", f"{ports}[vehicle]\nmax_speed = 1\n")
-        command = *JITNEY, "run", "--map=map.yaml", "--start=50,50,0", "--port=0"
+        command = *JITNEY, "run", "--map=map.yaml", "--start=50,50,0", "--port=0", "--json"
         pipes: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL}
         environment = os.environ | {"XDG_CONFIG_HOME": str(folder)}
         with subprocess.Popen(

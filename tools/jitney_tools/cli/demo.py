@@ -34,7 +34,7 @@ def run_demo(headless: bool, seconds: float | None, port: int, folder: Path, as_
     with Simulation(demo_scenario(), paced=True, folder=folder) as simulation:
         car, goes_on = simulation.robots[0].car, partial(_goes_on, simulation, seconds, watched)
         live = LiveCar(car, simulation.loop, folder / "maps")
-        with dashboard(live, car.config.dashboard, port, open_browser=not headless):
+        with dashboard(live, car.config.dashboard, port, as_json, open_browser=not headless):
             say("Starting the simulated lidar, IMU and motor board..." + " Ctrl-C ends." * watched)
             simulation.begin()
             with suppress(KeyboardInterrupt):

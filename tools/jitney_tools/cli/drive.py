@@ -7,7 +7,7 @@ from jitney.car import Car
 from jitney.messages import Goal, Outcome
 from jitney.orders import Arm, Go, KeepOut, Locate, ShutDown, Steer, Stop, SwitchTask
 from jitney_tools.cli.console import say
-from jitney_tools.cli.terminal import keys, stderr_on_a_thread
+from jitney_tools.cli.terminal import keys
 from jitney_tools.setup.systemd import notify
 
 LOOK_S = 0.05
@@ -34,7 +34,7 @@ class Drive:
         loop = asyncio.get_running_loop()
         for number in ENDING_SIGNALS:
             loop.add_signal_handler(number, self._end, f"ended by {number.name}")
-        with stderr_on_a_thread(), keys(loop, self._press) as has_keyboard:
+        with keys(loop, self._press) as has_keyboard:
             self._attended |= has_keyboard
             if has_keyboard:
                 say("Space stops the car, a arms it, q ends.")

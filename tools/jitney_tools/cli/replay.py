@@ -44,7 +44,10 @@ def replay_recording(
     }
     show(result, "\n".join(lines), as_json)
     if source and duration_s:
-        with suppress(KeyboardInterrupt), dashboard(source, DashboardConfig(), port or 0, True):
+        with (
+            suppress(KeyboardInterrupt),
+            dashboard(source, DashboardConfig(), port or 0, as_json, True),
+        ):
             threading.Event().wait()
     return int(check and bool(difference))
 

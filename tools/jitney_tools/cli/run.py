@@ -30,6 +30,7 @@ from jitney_tools.cli.console import find_config, parse_goal, parse_pose, prepar
 from jitney_tools.cli.drive import Drive
 from jitney_tools.cli.map import save_map
 from jitney_tools.cli.serving import dashboard
+from jitney_tools.cli.terminal import stderr_on_a_thread
 from jitney_tools.setup.systemd import power_off
 
 FARTHEST_UNMAPPED_GOAL = 200.0
@@ -61,7 +62,8 @@ def run_car(
         car = Car(config, Supervisor(RealClock(runner.get_loop())), ports, start, grid, keep_out)
         drive = Drive(car, goals, wait, has_arm_button=config.panel.arm_pin is not None)
         live = LiveCar(car, runner.get_loop(), Path("maps"), map_file)
-        with _recording(car), dashboard(live, config.dashboard, port):
+        page = dashboard(live, config.dashboard, port, as_json, open_browser=False)
+        with stderr_on_a_thread(), _recording(car), page:
             runner.run(drive.run(KeepOut(live.marks.keep_outs)))
     if folder:
         save_map(folder, car.map(), drive.track, "The car's map")

@@ -7,25 +7,23 @@ import webbrowser
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import msgspec
 import segno
 
 from jitney.config import DashboardConfig
 from jitney.dashboard.server import Source, serving
-from jitney_tools.cli.console import say
 
 
 @contextmanager
 def dashboard(
-    source: Source, config: DashboardConfig, port: int | None, open_browser: bool = False
+    source: Source, config: DashboardConfig, port: int | None, as_json: bool, open_browser: bool
 ) -> Iterator[str]:
-    config = config if port is None else msgspec.structs.replace(config, port=port)
+    """A `port` that is given must be had. That of the settings gives way to any that is free."""
     # The other threads then keep the car's waiting for half a millisecond at most, not five.
     sys.setswitchinterval(0.0005)
-    with serving(source, config) as url:
-        if sys.stderr.isatty() and not open_browser:
+    with serving(source, config, [config.port, 0] if port is None else [port]) as url:
+        if os.isatty(2) and not open_browser:
             segno.make(url).terminal(sys.stderr, compact=True)
-        say(f"Dashboard: {url}")
+        print(f"Dashboard: {url}", file=sys.stderr if as_json else sys.stdout, flush=True)
         if open_browser and _has_a_screen():
             threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
         yield url

@@ -1,7 +1,5 @@
 """A car on its simulated hardware, and the record of what truly became of it."""
 
-
-
 from jitney.car import Car
 from jitney.geometry import Pose, distance_from_line, turn_between
 from jitney.messages import Following, Outcome, Route, Status
