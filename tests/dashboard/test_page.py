@@ -3,7 +3,6 @@
 import math
 import os
 import shutil
-import signal
 import subprocess
 
 import pytest
@@ -144,4 +143,4 @@ def test_a_replay_has_a_slider(page, tmp_path):
             expect(page.locator("#figures")).to_contain_text("replay at 7.0 s")
             expect(page.locator("#words")).to_have_text("Driving")
         finally:
-            replay.send_signal(signal.SIGINT)
+            replay.terminate()
