@@ -110,8 +110,18 @@ def test_the_guard_holds_a_hand_that_drives_at_a_wall(live):
     assert not live.robot.touched
 
 
+def test_it_can_be_sent_off_straight_after_a_stop(live):
+    wait_until(lambda: live.robot.car.topics.board.latest.armed)
+    live.client.stop()
+    wait_until(lambda: live.robot.car.topics.pulses.latest is None)
+    live.client.go((2, 3))
+    assert live.client.wait()
+
+
 def test_tasks_and_controllers_are_switched(live):
+    wait_until(lambda: live.robot.car.topics.board.latest.armed)
     live.client.do("task", name="match", to="stop")
+    wait_until(lambda: live.robot.car.topics.pulses.latest is None)
     with pytest.raises(InputError, match="match task is stopped"):
         live.client.go((3, 3))
     live.client.do("task", name="match", to="start")

@@ -112,7 +112,7 @@ def test_the_budget_deletes_only_old_recordings_and_each_part_stands_alone(tmp_p
 
 
 def test_a_full_disk_ends_the_recording_and_not_the_drive(tmp_path, monkeypatch):
-    def full(*_):
+    def full(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(McapFile, "save", full)

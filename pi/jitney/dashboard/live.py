@@ -20,6 +20,7 @@ from jitney.planning.planner import goal_trouble
 from jitney.vehicle import Vehicle
 
 HOLD_S = 1.0  # how long the controls stay with whoever last steered
+CONFIRM_S = 1.0
 FARTHEST_GOAL = 200.0
 
 
@@ -32,6 +33,7 @@ class LiveCar:
         self.tiles = Tiles()
         self.marks = read_places(map_file) if map_file else Places()
         self._car, self._loop, self._maps, self._map_file = car, loop, maps, map_file
+        self._stops = 0
         self._driver: object = None
         self._steered_at = -math.inf
 
@@ -50,6 +52,7 @@ class LiveCar:
     async def do(self, action: actions.AnyAction, who: object) -> None:
         """Raises InputError if it is refused. Anyone may stop, but only one drives at a time."""
         if isinstance(action, actions.Stop):
+            self._stops += 1
             await self._order(orders.Stop())
         elif who != self._driver and time.monotonic() - self._steered_at < HOLD_S:
             raise InputError("Someone else is driving. Wait until they let go, or press STOP.")
@@ -122,6 +125,14 @@ class LiveCar:
         return goal
 
     async def _arm(self, *first: orders.Order) -> None:
+        # Until the board has confirmed a stop, it would take that stop for the end of this arming.
+        topics, stops, deadline = self._car.topics, self._stops, time.monotonic() + CONFIRM_S
+        while not topics.status.latest.armed and (report := topics.board.latest) and report.armed:
+            if time.monotonic() > deadline:
+                break
+            await asyncio.sleep(0.02)
+        if stops != self._stops:
+            raise InputError("Someone has pressed STOP.")
         await self._order(*first, orders.Arm())
         if not (status := self._car.topics.status.latest).armed:
             raise InputError(f"The car {status.reason}.")
