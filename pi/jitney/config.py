@@ -12,6 +12,7 @@ Degrees = Annotated[float, Meta(ge=-360, le=360)]
 Pulse = Annotated[float, Meta(ge=800, le=2200)]
 Volts = Annotated[float, Meta(ge=0, le=60)]
 Pin = Annotated[int, Meta(ge=4, le=27)]  # a GPIO number; those below 4 are for I2C
+FULL_THROTTLE_US = 500  # from neutral
 PLANNERS, CONTROLLERS = ("hybrid",), ("mpc", "pursuit")
 
 

@@ -2,13 +2,12 @@
 
 import math
 
-from jitney.config import Config
+from jitney.config import FULL_THROTTLE_US, Config
 from jitney.control.response import Response
 from jitney.control.reversing import DoubleTap
 from jitney.messages import Command, Pulses, Rates, State
 from jitney.vehicle import DELAY_S, Vehicle
 
-FULL_THROTTLE_US = 500
 SPEED_P, SPEED_I = 0.3, 1.5
 TRIM_FLOOR = 0.3  # the trim is a share of the speed plus this, to cure both gain and dead band
 LEAST_TRIM, MOST_TRIM = -1.2, 0.5  # little upwards, lest it push hard at what it cannot see

@@ -21,7 +21,7 @@ from jitney.vehicle import Vehicle
 
 HOLD_S = 1.0  # how long the controls stay with whoever last steered
 CONFIRM_S = 1.0
-FARTHEST_GOAL = 200.0
+FARTHEST_UNMAPPED_GOAL = 200.0
 
 
 class LiveCar:
@@ -115,7 +115,11 @@ class LiveCar:
             _check_among(spot, list(self.marks.places))
         goal = Goal(*(self.marks.places[spot] if isinstance(spot, str) else spot))
         state = self._car.topics.state.latest
-        if state and not self._car.grid and state.pose.distance_to(goal.pose) > FARTHEST_GOAL:
+        if (
+            state
+            and not self._car.grid
+            and state.pose.distance_to(goal.pose) > FARTHEST_UNMAPPED_GOAL
+        ):
             raise InputError(f"{goal} is over 200 m away. Give a nearer goal, in metres.")
         if grid := self._car.grid:
             vehicle = Vehicle.from_config(self._car.config)

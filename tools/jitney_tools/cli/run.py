@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jitney.car import Car
 from jitney.config import Config
-from jitney.dashboard.live import LiveCar
+from jitney.dashboard.live import FARTHEST_UNMAPPED_GOAL, LiveCar
 from jitney.drivers.discovery import BOARD_IDS, LIDAR_IDS, candidates, trouble
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
@@ -33,7 +33,6 @@ from jitney_tools.cli.serving import dashboard
 from jitney_tools.cli.terminal import stderr_on_a_thread
 from jitney_tools.setup.systemd import power_off
 
-FARTHEST_UNMAPPED_GOAL = 200.0
 RECORDING_NAME = "jitney-%Y-%m-%d-%H-%M-%S"
 
 

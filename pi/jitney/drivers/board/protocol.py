@@ -4,7 +4,7 @@ import re
 import zlib
 from typing import NamedTuple
 
-from jitney.config import Config
+from jitney.config import FULL_THROTTLE_US, Config
 
 VERSION = 1
 FIRMWARE = 1  # the one that ships with this Jitney
@@ -13,7 +13,6 @@ SEQUENCES = 1 << 16
 AUTOMATIC = 1
 DIFFERENTIAL, DOUBLE_TAP, FIRST_INVERTED, SECOND_INVERTED = 1, 2, 4, 8
 THIRD_CHANNEL, NO_RECEIVER, TEMPORARY = 16, 32, 64
-THROTTLE_TRAVEL_US = 500
 TAKEOVER, STOP_SWITCH = 4, 5
 REASONS = (
     "the motor board reset",
@@ -76,7 +75,7 @@ class LineReader:
 def settings(config: Config) -> tuple[int, ...]:
     """The values of a C line."""
     steering, throttle = config.steering, config.throttle
-    second = _output(throttle.neutral_us, THROTTLE_TRAVEL_US)
+    second = _output(throttle.neutral_us, FULL_THROTTLE_US)
     flags = DOUBLE_TAP * (throttle.reverse == "double-tap") | SECOND_INVERTED * throttle.inverted
     if config.vehicle.kind == "differential":
         first, flags = second, flags | DIFFERENTIAL | FIRST_INVERTED * config.left_inverted
