@@ -4,7 +4,11 @@ import numpy as np
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 
+from jitney.files.logs import read_scans
 from jitney.geometry import Pose, moved
+from jitney.slam.graph import Graph
+from jitney.slam.logged import track_log
+from jitney.slam.mapping import LogMapper
 from jitney_tools.sim import lidar_packets
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.world import World
@@ -22,6 +26,11 @@ def ranges_at(pose, first_deg, step_deg, count):
     return (
         lidar_packets.measure(sweep, WORLD.sights(None), np.array([[0, *pose]]), dice)[:, 1] / 1000
     )
+
+
+def mapped(path, use_wheels=True, old=None):
+    mapper = LogMapper(track_log(read_scans(path), use_wheels), path)
+    return mapper.with_loops_closed(old or Graph(), lambda _: None)
 
 
 def carmen():

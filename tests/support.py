@@ -14,9 +14,10 @@ from jitney.messages import Goal
 from jitney.planning.costmap import Costmap
 from jitney.vehicle import Vehicle
 from jitney_tools.sim import lidar_packets
+from jitney_tools.sim.faults import Fault
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.rig import Parts
-from jitney_tools.sim.scenario import Fault, RobotPlan, Scenario
+from jitney_tools.sim.scenario import RobotPlan, Scenario
 from jitney_tools.sim.simulation import Simulation
 
 JITNEY = [sys.executable, "-m", "jitney_tools"]

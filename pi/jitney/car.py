@@ -21,6 +21,7 @@ from jitney.drivers.panel import Panel
 from jitney.drivers.rplidar.driver import Lidar
 from jitney.driving.localising import Localiser
 from jitney.driving.mission import Mission
+from jitney.driving.placing import Placer
 from jitney.driving.safety import Safety
 from jitney.driving.steering import by_hand, follow_route, keep_costmap
 from jitney.driving.topics import Topics
@@ -33,11 +34,13 @@ from jitney.plugins import resolve
 from jitney.runtime.ports import Ports, supervised
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.tasks import Task
+from jitney.slam.graph import Graph
 from jitney.vehicle import Vehicle
 
 
 class Car:
-    """With no `grid` it maps as it goes. `start` is its pose on the map, in either case."""
+    """With no `grid` it maps as it goes, extending `graph` if that is given. `start` is its pose
+    on the map. With None it finds that itself."""
 
     FIXED_TASKS = ("guard", "panel")  # nobody may stop these
 
@@ -46,23 +49,25 @@ class Car:
         config: Config,
         runtime: Supervisor,
         ports: Ports,
-        start: Pose = ORIGIN,
+        start: Pose | None = ORIGIN,
         grid: Grid | None = None,
         keep_out: Grid | None = None,
+        graph: Graph | None = None,
     ) -> None:
         self.config, self.start_pose, self.grid, self.keep_out = config, start, grid, keep_out
         self.runtime, self.topics = runtime, Topics(config.driving)
         topics, vehicle = self.topics, Vehicle.from_config(config)
         ports = supervised(ports, runtime)
 
-        self._localiser = localiser = Localiser(runtime, topics, config, start, grid)
+        self._placer = placer = Placer(runtime, topics, grid or graph or Graph(), start)
+        self._localiser = localiser = Localiser(runtime, topics, config, placer)
         lidar = Lidar(runtime, ports, config, topics.scan)
         self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, localiser.is_resting)
         board = Board(runtime, ports, config, topics.pulses, topics.board, lambda: lidar.port)
         self._safety = safety = Safety(runtime, topics, config, lidar.health, board.health)
         battery = safety.battery
         panel = Panel(runtime, ports, config.panel, topics.status, battery.health, topics.veto)
-        self._costmap = costmap = Costmap(grid or localiser.own_map, keep_out)
+        self._costmap = costmap = Costmap(placer.map, keep_out)
         mission = Mission(runtime, topics, vehicle, costmap)
         self.health_topics = {"lidar": lidar.health, "imu": imu.health, "board": board.health}
         self.health_topics |= {"battery": battery.health, "panel": panel.health}
@@ -88,6 +93,8 @@ class Car:
         for name in config.driving.plugins:  # now, and not in the middle of a drive
             resolve(name, {})
         runtime.orders.listen(self._obey)
+        topics.shift.listen(self._shift_walls)
+        topics.jump.listen(lambda _: costmap.forget())
 
     def start(self) -> None:
         self.runtime.start(self._tasks)
@@ -108,15 +115,26 @@ class Car:
 
     @property
     def map_source(self) -> Grid | GrowingMap:
-        return self.grid or self._localiser.own_map
+        return self._placer.map
+
+    @property
+    def graph(self) -> Graph:
+        """Empty on a given map."""
+        return self._placer.graph
 
     def map(self) -> Grid:
-        return self.grid or self._localiser.own_map.grid()
+        source = self._placer.map
+        return source if isinstance(source, Grid) else source.grid()
 
     def map_for_later(self) -> Callable[[], Grid]:
         """The map as it is now. The slow part is left to the caller, on any thread."""
-        grid = self.grid
-        return (lambda: grid) if grid else copy.deepcopy(self._localiser.own_map).grid
+        source = self._placer.map
+        return (lambda: source) if isinstance(source, Grid) else copy.deepcopy(source).grid
+
+    def _shift_walls(self, shift: Pose) -> None:
+        self._costmap.rebase(self.map_source)
+        if walls := self.topics.walls.latest:
+            self.topics.walls.publish(walls._replace(origin=shift.then(walls.origin)))
 
     def _obey(self, order: Order) -> None:
         """The guard's and the mission's tasks hear orders too."""
@@ -127,7 +145,7 @@ class Car:
             topics.hand.publish(None)
         elif isinstance(order, Locate):
             self.grid = order.grid or self.grid
-            self._localiser.relocate(order.pose, self.grid)
+            self._placer.relocate(order.pose, self._localiser.odometry, order.grid)
             self._costmap.rebase(self.map_source)
         elif isinstance(order, KeepOut):
             self._costmap.set_zones([np.array(zone, np.float64) for zone in order.zones])

@@ -15,6 +15,7 @@ FREE = 0
 OCCUPIED = 100
 FREE_UP_TO = 25
 OCCUPIED_FROM = 65
+LIKELY_WALL = 50
 
 
 class Box(NamedTuple):

@@ -35,6 +35,7 @@ class LoggedScan:
     stamp: float
     scan: Scan
     wheels: Pose | None  # by wheel odometry, if the log has it
+    heading: float | None = None  # by the gyro, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ class State:
     speed: float
     yaw_rate: float
     doubt: str = ""  # why the pose cannot be trusted, if it cannot
+    confidence: float = 1.0  # from 0 to 1: how well the last few scans fit the map
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,9 @@ class Goal:
     @property
     def pose(self) -> Pose:
         return Pose(float(self.x), float(self.y), float(self.yaw or 0.0))
+
+    def at(self, pose: Pose) -> "Goal":
+        return Goal(pose.x, pose.y, None if self.yaw is None else pose.yaw)
 
     def __str__(self) -> str:
         return f"({self.x:.2f}, {self.y:.2f})"
@@ -114,6 +119,9 @@ class Route:
     def part(self, first: int, last: int) -> "Route":
         kept = slice(first, last + 1)
         return Route(self.poses[kept], self.directions[kept], self.gaps[kept])
+
+    def shifted(self, shift: Pose) -> "Route":
+        return Route(placed(shift, self.poses), self.directions, self.gaps)
 
     def then(self, onward: "Route") -> "Route":
         """`onward` begins at this route's last pose."""

@@ -43,9 +43,10 @@ class Steer:
 
 @dataclass(frozen=True)
 class Locate:
-    """Stop, and take this for the pose: on a new map if one is given. A growing map begins anew."""
+    """Stop, and take this for the pose, or with none search for it: on a new map if one is given.
+    A map that the car began from nothing begins anew at the pose, unless the car is lost on it."""
 
-    pose: Pose
+    pose: Pose | None
     grid: Grid | None = None
 
 

@@ -117,5 +117,6 @@ def test_the_wheel_runs_the_demo_and_flashes_outside_the_checkout(pytestconfig):
 
 
 def test_public_data_by_the_judges(data):
-    done = jitney("bench", "map-accuracy", "planning", "own-map", "--data", data, "--json")
-    assert [json.loads(line)["met"] for line in done.stdout.splitlines()] == [True] * 8
+    names = "no-wheels", "posegraphs", "planning", "own-map"
+    done = jitney("bench", *names, "--data", data, "--json")
+    assert [json.loads(line)["met"] for line in done.stdout.splitlines()] == [True] * 11

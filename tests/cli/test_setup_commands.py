@@ -88,7 +88,7 @@ def test_the_service_keeps_text_as_text_and_can_be_removed():
         if "=" in line
     )
     words = shlex.split(unit["ExecStart"].replace("%%", "%").replace("$$", "$"))
-    assert words[3:] == ["run", "--wait", f"--config={name}", "--start=0,0,0", "--goal=-1,2"]
+    assert words[3:] == ["run", "--wait", f"--config={name}", "--goal=-1,2"]
     assert (unit["User"], unit["WatchdogSec"]) == ("pi", "5")
     assert (
         'idProduct}=="0043", ENV{ID_MM_DEVICE_IGNORE}="1"'

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from jitney.errors import InputError
 from jitney.files.logs import read_scans
-from jitney.slam.mapping import LogMapper
 from tests import logs
 
 NAMES = ["plain", "bz2", "gz", "xz", "utf16", "ros1.bag", "descending.bag", "mcap", "db3", "folder"]
@@ -36,10 +35,7 @@ def files(tmp_path_factory):
 @pytest.mark.parametrize("use_wheels", [True, False])
 @pytest.mark.parametrize("name", NAMES)
 def test_every_format_gives_the_true_track(files, name, use_wheels):
-    mapper = LogMapper(use_wheels)
-    for logged in read_scans(files[name]):
-        mapper.add(logged)
-    stamps, poses = zip(*mapper.trajectory, strict=True)
+    stamps, poses = zip(*logs.mapped(files[name], use_wheels).trajectory, strict=True)
     assert stamps == pytest.approx([logs.FIRST_STAMP + n / 10 for n in range(100)], abs=1e-4, rel=0)
     for true, found in zip(logs.TRACK, poses, strict=True):
         assert logs.TRACK[0].then(found).distance_to(true) < 0.04
@@ -60,14 +56,12 @@ def test_any_damage_is_mapped_or_explained(files, name, share, junk, cut):
     whole, path = files[name].read_bytes(), files["plain"].with_name("damaged")
     at = int(share**3 * len(whole))
     path.write_bytes(whole[:at] + junk + (b"" if cut else whole[at + len(junk) :]))
-    mapper = LogMapper()
     try:
-        for logged in read_scans(path):
-            mapper.add(logged)
+        mapped = logs.mapped(path)
     except InputError as error:
         assert str(path) in str(error)
     else:
-        assert 0 < len(mapper.trajectory) <= 100
+        assert 0 < len(mapped.trajectory) <= 100
 
 
 def test_several_topics_are_listed_and_one_is_chosen(tmp_path):

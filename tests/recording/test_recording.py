@@ -15,7 +15,7 @@ from jitney.recording import journal, recorder
 from jitney.recording.recorder import Recorder
 from jitney.recording.replay import Replay, read_setup
 from jitney.recording.storage import McapFile
-from jitney.slam.mapping import LogMapper
+from tests.logs import mapped
 from tests.support import assert_arrived, driven, scene
 
 GOALS = [(7, 4), (10, 2, 3)]
@@ -58,10 +58,8 @@ def test_rosbags_reads_the_standard_topics(run):
 
 
 def test_its_scans_map_the_true_track(run):
-    robot, mapper = run[0], LogMapper()
-    for logged in read_scans(run[1]):
-        mapper.add(logged)
-    assert robot.plan.start.then(mapper.trajectory[-1][1]).distance_to(robot.rig.body.pose) < 0.1
+    robot, (_, last) = run[0], mapped(run[1]).trajectory[-1]
+    assert robot.plan.start.then(last).distance_to(robot.rig.body.pose) < 0.1
 
 
 @settings(max_examples=12)

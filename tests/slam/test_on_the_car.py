@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from jitney.car import Car
-from jitney.messages import Mode
 from jitney_tools.sim.floors import floor
 from tests.support import ROOM, assert_arrived, driven, pose, scene
 
@@ -29,23 +28,22 @@ def test_its_own_map_is_neither_mirrored_nor_blurred():
     assert np.mean(off < 0.075) > 0.97
 
 
-def told_it_starts_at(x, y, yaw):
+def told_it_starts_at(start):
     simulation = scene([(9, 3, 0)], start=(3, 3, 0))
     robot = simulation.robots[0]
-    robot.car = Car(robot.plan.config, robot.car.runtime, robot.ports, pose(x, y, yaw), ROOM)
+    robot.car = Car(robot.plan.config, robot.car.runtime, robot.ports, start, ROOM)
     with simulation:
         simulation.run()
     return robot
 
 
 def test_a_start_pose_that_is_a_little_off_is_corrected():
-    assert_arrived(told_it_starts_at(3.3, 2.7, 0.2))
+    assert_arrived(told_it_starts_at(pose(3.3, 2.7, 0.2)))
 
 
-def test_a_start_pose_that_is_far_off_keeps_it_standing():
-    robot = told_it_starts_at(7, 2, 1.0)
-    assert robot.statuses[-1][1].mode is Mode.MANUAL
-    assert "does not fit the map" in robot.statuses[-1][1].reason
+def test_with_no_start_pose_or_a_wrong_one_it_finds_itself():
+    assert_arrived(told_it_starts_at(None))
+    assert_arrived(told_it_starts_at(pose(7, 2, 1.0)))
 
 
 @pytest.mark.parametrize("goal_x", [32, 17])

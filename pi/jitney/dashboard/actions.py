@@ -32,7 +32,7 @@ class Steer(Action):
 
 
 class Locate(Action):
-    pose: tuple[Number, Number, Number]
+    pose: tuple[Number, Number, Number] | None = None
 
 
 class Mark(Action):
@@ -45,7 +45,7 @@ class Save(Action):
 
 class Load(Action):
     name: MapName
-    pose: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
+    pose: tuple[Number, Number, Number] | None = None
 
 
 class Choose(Action):

@@ -9,10 +9,11 @@ from typing import Any
 from jitney import orders
 from jitney.car import Car
 from jitney.dashboard import actions, view
+from jitney.dashboard.keeper import Keeper
 from jitney.dashboard.tiles import Tiles
 from jitney.errors import InputError
-from jitney.files.maps import read_map, write_map
-from jitney.files.places import Places, read_places, write_places
+from jitney.files.maps import read_map
+from jitney.files.places import Places, read_places
 from jitney.geometry import Pose
 from jitney.messages import Goal
 from jitney.planning.costmap import Costmap
@@ -31,11 +32,16 @@ class LiveCar:
         self, car: Car, loop: asyncio.AbstractEventLoop, maps: Path, map_file: Path | None = None
     ) -> None:
         self.tiles = Tiles()
-        self.marks = read_places(map_file) if map_file else Places()
-        self._car, self._loop, self._maps, self._map_file = car, loop, maps, map_file
+        self.keeper = Keeper(car, map_file)
+        self._car, self._loop, self._maps = car, loop, maps
         self._stops = 0
         self._driver: object = None
         self._steered_at = -math.inf
+        car.topics.shift.listen(self._move_zones)
+
+    @property
+    def marks(self) -> Places:
+        return self.keeper.marks
 
     def motion(self) -> dict[str, Any]:
         return view.motion(self._car)
@@ -46,7 +52,7 @@ class LiveCar:
             "map": self.tiles.survey(self._car.map_source, state.pose if state else None),
             "marks": self.marks,
             "maps": sorted(path.parent.name for path in self._maps.glob("*/map.yaml")),
-            "marks_saved": self._map_file is not None,
+            "marks_saved": self.keeper.map_file is not None,
         }
 
     async def do(self, action: actions.AnyAction, who: object) -> None:
@@ -78,7 +84,7 @@ class LiveCar:
         elif isinstance(action, actions.Arm):
             await self._arm()
         elif isinstance(action, actions.Locate):
-            await self._order(orders.Locate(Pose(*action.pose)))
+            await self._order(orders.Locate(action.pose and Pose(*action.pose)))
         elif isinstance(action, actions.Choose):
             _check_among(action.planner, list(car.planners))
             _check_among(action.controller, list(car.controllers))
@@ -90,25 +96,25 @@ class LiveCar:
             raise InputError("That is only for a replay.")
 
     async def _keep(self, action: actions.Mark | actions.Save | actions.Load) -> None:
-        if isinstance(action, actions.Load):
-            path = self._maps / action.name / "map.yaml"
-            grid, self.marks = await asyncio.to_thread(lambda: (read_map(path), read_places(path)))
-            self._map_file = path
-            await self._order(
-                orders.Locate(Pose(*action.pose), grid), orders.KeepOut(self.marks.keep_outs)
-            )
-            return
+        keeper = self.keeper
         if isinstance(action, actions.Mark):
-            self.marks = action.marks
-            await self._order(orders.KeepOut(self.marks.keep_outs))
+            await self._order(orders.KeepOut(action.marks.keep_outs))
+            await asyncio.to_thread(keeper.mark, action.marks)
+            return
+        path = self._maps / action.name / "map.yaml"
+        if isinstance(action, actions.Load):
+            grid, marks = await asyncio.to_thread(lambda: (read_map(path), read_places(path)))
+            pose = action.pose and Pose(*action.pose)
+            await self._order(orders.Locate(pose, grid), orders.KeepOut(marks.keep_outs))
+            keeper.open(path, marks)
+        elif path.exists() and not keeper.is_its_own(path):
+            raise InputError("There is another map of that name. Choose a new name.")
         else:
-            path = self._maps / action.name / "map.yaml"
-            if path.exists() and path != self._map_file:
-                raise InputError("There is another map of that name. Choose a new name.")
-            await asyncio.to_thread(lambda: write_map(path.parent, self._car.map()))
-            self._map_file = path
-        if self._map_file:
-            await asyncio.to_thread(write_places, self._map_file, self.marks)
+            await asyncio.to_thread(keeper.save, path.parent, keep_marks_there=True)
+
+    def _move_zones(self, shift: Pose) -> None:
+        if zones := self.marks.keep_outs:  # an order is an input, and must wait for its turn
+            self._loop.call_soon(self._car.order, orders.KeepOut(zones))
 
     def _goal(self, spot: tuple[float, ...] | str, passing: bool) -> Goal:
         if isinstance(spot, str):

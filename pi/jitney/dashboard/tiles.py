@@ -10,9 +10,9 @@ import numpy as np
 from PIL import Image
 
 from jitney.geometry import Pose
-from jitney.grid import UNKNOWN, Box, Grid
+from jitney.grid import LIKELY_WALL, UNKNOWN, Box, Grid
 from jitney.kernels import Cells
-from jitney.planning.costmap import LIKELY_WALL, GrowingMap
+from jitney.planning.costmap import GrowingMap
 
 SIDE = 256
 REMEMBERED = 512

@@ -26,6 +26,7 @@ def motion(car: Car) -> dict[str, Any]:
         "words": _words(car),
         "outcome": progress.outcome.value,
         "pose": state and [round(value, 3) for value in state.pose],
+        "confidence": round(state.confidence, 2) if state else 0.0,
         "speed": round(state.speed, 2) if state else 0.0,
         "goals": [[goal.x, goal.y, goal.yaw] for goal in progress.remaining],
         "scan": _few(placed(cloud.pose, cloud.points), SCAN_POINTS) if cloud else [],

@@ -7,34 +7,27 @@ import numpy as np
 
 from jitney.config import Config
 from jitney.control.response import Response
+from jitney.driving.placing import Placer
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose, moved
-from jitney.grid import Grid
 from jitney.kernels import Table
 from jitney.messages import BoardReport, Scan, State
 from jitney.runtime.supervisor import Supervisor
 from jitney.slam.ekf import COMMANDS, GYRO, NOTHING, STEERING, TICKS, Sources
-from jitney.slam.occupancy import OccupancyGrid
 from jitney.slam.odometry import Odometry
-from jitney.slam.tracking import MapTracker
 from jitney.slam.wheel import Wheel
 from jitney.trail import Trail
 from jitney.vehicle import Vehicle
 
 STALE_GYRO_S = 0.1
 LONGEST_PREDICTION_S = 1.0
-MAP_AT_REST_S = 1.0
 DOUBT_OF_CHANGE = 5.0
 
 
 class Localiser:
-    def __init__(
-        self, runtime: Supervisor, topics: Topics, config: Config, start: Pose, grid: Grid | None
-    ) -> None:
+    def __init__(self, runtime: Supervisor, topics: Topics, config: Config, placer: Placer) -> None:
         vehicle = Vehicle.from_config(config)
-        self.own_map = OccupancyGrid()  # stays empty if a map is given
-        self._runtime, self._topics, self._vehicle, self._start = runtime, topics, vehicle, start
-        self._tracker = MapTracker(grid, start) if grid else None
+        self._runtime, self._topics, self._vehicle, self._placer = runtime, topics, vehicle, placer
         self._odometry = Odometry(runtime.now)
         self._response = Response(vehicle)
         topics.effort.listen(self._response.take)
@@ -47,14 +40,11 @@ class Localiser:
         self._matched_speed = 0.0
         self._sources = Sources(NOTHING, NOTHING)
         self._smooth = Pose()
-        self._matched_to = self._mapped_at = -math.inf
+        self._matched_to = -math.inf
 
-    def relocate(self, pose: Pose, grid: Grid | None) -> None:
-        self._start = pose.then(self._odometry.filter.pose.inverse())
-        self.own_map, self._mapped_at = OccupancyGrid(), -math.inf
-        self._tracker = MapTracker(grid, pose) if grid else None
-        if self._tracker:
-            self._tracker.odometry_frame = self._start
+    @property
+    def odometry(self) -> Pose:
+        return self._odometry.filter.pose
 
     def is_resting(self) -> bool:
         state, effort = self._topics.state.latest, self._topics.effort.latest
@@ -116,21 +106,13 @@ class Localiser:
         travel = travel._replace(wander=travel.wander + DOUBT_OF_CHANGE * change)
         travel = TICKS if self._wheel.is_credible else travel
         fix = self._odometry.track(scan, self._recent(), Sources(travel, turning))
-        if self._tracker:
-            self._tracker.correct(fix)
-        cloud = replace(fix.cloud, pose=self._on_map(fix.cloud.pose))
-        if not self._tracker and (fix.keyframe or cloud.time - self._mapped_at > MAP_AT_REST_S):
-            self.own_map.add(cloud)
-            self._mapped_at = cloud.time
-        self._topics.cloud.publish(cloud)
+        if self._placer.take(fix):
+            self._publish_state()
+        self._topics.cloud.publish(replace(fix.cloud, pose=self._placer.on_map(fix.cloud.pose)))
 
     def _publish_state(self) -> None:
-        estimator = self._odometry.filter
-        pose = self._on_map(Pose(*estimator.corrected(self._recent())[-1, 1:].tolist()))
-        doubt = self._tracker.doubt if self._tracker else ""
-        speed, yaw_rate = estimator.rates(*self._rates)
-        state = State(self._runtime.now, pose, self._smooth, speed, yaw_rate, doubt)
+        estimator, locator = self._odometry.filter, self._placer.locator
+        pose = self._placer.on_map(Pose(*estimator.corrected(self._recent())[-1, 1:].tolist()))
+        motion = self._smooth, *estimator.rates(*self._rates)
+        state = State(self._runtime.now, pose, *motion, locator.doubt, locator.confidence)
         self._topics.state.publish(state)
-
-    def _on_map(self, pose: Pose) -> Pose:
-        return (self._tracker.odometry_frame if self._tracker else self._start).then(pose)

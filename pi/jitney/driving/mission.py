@@ -1,8 +1,12 @@
 """The mission's task: tick off the goals, keep a route to them, and recover when stuck."""
 
+import math
+
+from jitney.anchors import Pin
 from jitney.driving.recovery import Recovery, Remedy
 from jitney.driving.routing import Router
 from jitney.driving.topics import Topics
+from jitney.geometry import Pose
 from jitney.messages import Goal, Outcome, Progress, State
 from jitney.orders import Go, Locate, Order, Steer
 from jitney.planning.costmap import Costmap
@@ -16,6 +20,7 @@ GOAL_DISTANCE = GOAL_TURN = 0.12
 GOAL_TRIES = 3  # after which it settles for being this much farther off:
 SETTLING = 1.7
 NEARBY = 2.0
+MOVED_GOAL = 0.03  # from the route to it
 
 
 class Mission:
@@ -31,9 +36,11 @@ class Mission:
         self._router = Router(runtime, topics, vehicle, costmap)
         self._recovery = Recovery()
         self._goals: tuple[Goal, ...] = ()
+        self._pins: tuple[Pin, ...] = ()  # for all the goals, passed or not
         self._misses = 0
         self._stepped_at = runtime.now
         runtime.orders.listen(self._obey)
+        topics.shift.listen(self._move_with_the_map)
 
     async def run(self) -> None:
         while True:
@@ -54,12 +61,26 @@ class Mission:
         if not isinstance(order, Go):
             return
         self._goals, self._recovery, self._misses = order.goals, Recovery(), 0
+        self._pins = tuple(self._topics.anchors.latest.pin(goal.pose) for goal in order.goals)
         self._router.outdate()
         self._router.failure = ""
         if self._goals:
             self._report()
         else:
             self._end(Outcome.ARRIVED)
+
+    def _move_with_the_map(self, shift: Pose) -> None:
+        self._router.shift(shift)
+        if not self._goals:
+            return
+        poses = map(self._topics.anchors.latest.place, self._pins[-len(self._goals) :])
+        before = self._goals
+        self._goals = tuple(goal.at(pose) for goal, pose in zip(before, poses, strict=True))
+        for old, new in zip(before[:2], self._goals, strict=False):
+            x, y, turn = shift.then(old.pose).step_to(new.pose)
+            if math.hypot(x, y) + abs(turn) > MOVED_GOAL:
+                self._router.outdate()
+        self._report()
 
     def _step(self, state: State) -> None:
         passing = state.pose.distance_to(self._goals[0].pose) < CHECKPOINT_DISTANCE

@@ -76,6 +76,14 @@ class Router:
         self._winding_up = True
         self._topics.route.publish(route)
 
+    def shift(self, shift: Pose) -> None:
+        """The map has moved, and the car with it. The route is kept until a new one joins on."""
+        if following := self.following:
+            route = following.route
+            self._topics.route.publish(route.part(following.index, len(route)).shifted(shift))
+        if self._planning:
+            self.outdate()
+
     def pause(self) -> None:
         """Let a few scans come in before the next plan."""
         self._not_before = self._runtime.now + PLAN_EVERY_S

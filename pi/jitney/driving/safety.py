@@ -39,6 +39,7 @@ class Safety:
         self._armed_at = -math.inf
         runtime.orders.listen(self._obey)
         topics.veto.listen(self._heed_veto)
+        topics.jump.listen(self._heed_jump)
         runtime.crashes.listen(self._fail)
 
     def objection(self) -> str:
@@ -115,6 +116,11 @@ class Safety:
         if reason:
             self._modes.stop(reason)
             self._publish_status()
+
+    def _heed_jump(self, metres: float) -> None:
+        """Whoever has carried it there may still be holding it."""
+        if self._topics.status.latest.armed:
+            self._fail(f"it has found itself {metres:.1f} m from where it was: arm it to go on")
 
     def _fail(self, reason: str) -> None:
         self._modes.fail(reason)

@@ -1,6 +1,8 @@
 """Everything that the car's tasks tell each other, in the order in which it flows."""
 
+from jitney.anchors import Anchors
 from jitney.config import DrivingConfig
+from jitney.geometry import Pose
 from jitney.messages import (
     BoardReport,
     Cloud,
@@ -28,6 +30,9 @@ class Topics:
         self.gyro: Topic[Gyro | None] = Topic(None)
         self.board: Topic[BoardReport | None] = Topic(None)
         self.state: Topic[State | None] = Topic(None)
+        self.anchors = Topic(Anchors())
+        self.shift = Topic(Pose())  # what a closed loop has just done to the map round the car
+        self.jump = Topic(0.0)  # how far from where it believed it has just found itself
         self.cloud: Topic[Cloud | None] = Topic(None)
         self.walls: Topic[Clearance | None] = Topic(None)  # near the car
         self.route: Topic[Route | None] = Topic(None)

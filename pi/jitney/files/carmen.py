@@ -9,7 +9,7 @@ import math
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from jitney.messages import LoggedScan, Scan
 log = logging.getLogger(__name__)
 
 NO_RETURN = 49.9  # these lasers report their maximum, about 50 or 80 m, when nothing came back
+FARTHEST_MOUNT = 1.0
 LONGEST_LINE = 1 << 20
 OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"BZh": bz2.BZ2File,
@@ -29,21 +30,41 @@ OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
 }
 
 
+class _Line(NamedTuple):
+    stamp: float
+    angles: Vector
+    ranges: Vector
+    laser: Pose
+    robot: Pose
+
+    @property
+    def mount(self) -> Pose:
+        """In a corrected log the two poses part, so only the first line's mount is believed."""
+        is_near = self.robot.distance_to(self.laser) < FARTHEST_MOUNT
+        return self.robot.step_to(self.laser) if is_near else Pose()
+
+    def logged(self, mount: Pose) -> LoggedScan:
+        scan = Scan(np.zeros(len(self.ranges)), self.angles + mount.yaw, self.ranges, mount[:2])
+        return LoggedScan(self.stamp, scan, self.laser.then(mount.inverse()))
+
+
 def read_scans(path: Path, on_progress: Callable[[float], None]) -> Iterator[LoggedScan]:
     """Raises EOFError where a compressed file breaks off."""
     parsers = {"FLASER": _flaser, "ROBOTLASER1": _robot_laser}
     bad_lines = []
+    mount: Pose | None = None
     for number, line in enumerate(_lines(path, on_progress), 1):
         fields = line.split()
         if not fields or fields[0] not in parsers:
             continue
         try:
-            scan = parsers[fields[0]](fields)
+            line_read = parsers[fields[0]](fields)
         except (ValueError, IndexError):
             bad_lines.append(number)
             continue
         parsers = {fields[0]: parsers[fields[0]]}  # some logs hold each scan in both forms
-        yield scan
+        mount = mount or line_read.mount
+        yield line_read.logged(mount)
     if bad_lines:
         log.warning(
             "%s: skipped %d scans that are cut short or damaged, the first on line %d",
@@ -69,7 +90,7 @@ def _lines(path: Path, on_progress: Callable[[float], None]) -> Iterator[str]:
             raise EOFError from error
 
 
-def _flaser(fields: list[str]) -> LoggedScan:
+def _flaser(fields: list[str]) -> _Line:
     """count, ranges, laser pose, odometry pose, stamp, host, logger's stamp"""
     count = int(fields[1])
     if count < 2 or len(fields) != count + 11:
@@ -78,7 +99,7 @@ def _flaser(fields: list[str]) -> LoggedScan:
     return _scan(fields, angles, fields[2 : 2 + count], NO_RETURN, fields[2 + count :])
 
 
-def _robot_laser(fields: list[str]) -> LoggedScan:
+def _robot_laser(fields: list[str]) -> _Line:
     """type, first angle, field of view, step, range, accuracy, mode, count, ranges, remissions,
     laser pose, robot pose, motion and safety figures, stamp, host, logger's stamp"""
     first, _, step, farthest = _finite(fields[2:6])
@@ -93,11 +114,11 @@ def _robot_laser(fields: list[str]) -> LoggedScan:
 
 def _scan(
     fields: list[str], angles: Vector, readings: list[str], limit: float, poses: list[str]
-) -> LoggedScan:
+) -> _Line:
     ranges = np.array(readings, np.float64)
     ranges[~((ranges > 0) & (ranges < limit))] = 0.0
-    x, y, yaw, stamp = _finite([*poses[:3], fields[-3]])
-    return LoggedScan(stamp, Scan(np.zeros(len(ranges)), angles, ranges), Pose(x, y, yaw))
+    stamp, *both = _finite([fields[-3], *poses[:6]])
+    return _Line(stamp, angles, ranges, Pose(*both[:3]), Pose(*both[3:]))
 
 
 def _finite(fields: list[str]) -> list[float]:

@@ -99,10 +99,11 @@ def _ros1_records(file: BinaryIO) -> Iterator[tuple[dict[bytes, bytes], bytes]]:
         elif header[b"compression"] == b"none":
             _ = file.read(4)  # its records follow, so even a chunk that is cut short gives some
         else:
-            decompress = (
-                bz2.decompress if header[b"compression"] == b"bz2" else lz4.frame.decompress
-            )
-            yield from _ros1_records(io.BytesIO(decompress(_exactly(file, file.read(4)))))
+            is_bz2 = header[b"compression"] == b"bz2"
+            unpacker = bz2.BZ2Decompressor() if is_bz2 else lz4.frame.LZ4FrameDecompressor()
+            size = min(struct.unpack("<I", header[b"size"])[0], LARGEST_RECORD)
+            chunk = unpacker.decompress(_exactly(file, file.read(4)), size)
+            yield from _ros1_records(io.BytesIO(chunk))
 
 
 def _ros1_fields(header: bytes) -> dict[bytes, bytes]:

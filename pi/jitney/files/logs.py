@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jitney.errors import InputError
 from jitney.files import carmen
+from jitney.files.limits import check_beams, check_scans
 from jitney.files.text import open_input, write_text
 from jitney.geometry import Pose
 from jitney.messages import LoggedScan
@@ -32,6 +33,8 @@ def read_scans(
     try:
         for scan in scans:
             count += 1
+            check_scans(path, count)
+            check_beams(path, len(scan.scan.ranges))
             yield scan
     except EOFError:
         if not count:

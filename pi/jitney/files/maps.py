@@ -1,9 +1,10 @@
 """Maps as ROS saves them: a YAML file beside a picture."""
 
+import io
 import logging
 import math
 from pathlib import Path, PureWindowsPath
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta, Struct
@@ -11,16 +12,20 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from jitney.errors import InputError
+from jitney.files.graphs import encoded_graph, graph_path
+from jitney.files.grids import is_text_grid, read_text_grid
 from jitney.files.settings import convert, read_yaml
-from jitney.files.text import open_input, replacing, write_text
+from jitney.files.text import open_input, write_together
 from jitney.geometry import Pose
-from jitney.grid import FREE, OCCUPIED, UNKNOWN, Grid
+from jitney.grid import FREE, LIKELY_WALL, OCCUPIED, UNKNOWN, Grid
 from jitney.kernels import Cells
+from jitney.slam.graph import Graph
 
 log = logging.getLogger(__name__)
 
 WALL_GREY, UNKNOWN_GREY, FREE_GREY = 0, 205, 254
-PICTURE_SUFFIXES = (".pgm", ".png", ".bmp")
+YAML_SUFFIXES, PICTURE_SUFFIXES = (".yaml", ".yml"), (".pgm", ".png", ".bmp")
+STRIP_PIXELS = 4_000_000
 LARGEST_MEGAPIXELS = 400
 Image.MAX_IMAGE_PIXELS = None  # Pillow's own limit is below the size of real maps
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -42,9 +47,18 @@ class _Description(Struct):
             raise ValueError("free_thresh must be below occupied_thresh: swap them")
 
 
+def is_map(path: Path) -> bool:
+    """Rather than a log."""
+    if path.suffix.lower() in (*YAML_SUFFIXES, *PICTURE_SUFFIXES):
+        return path.name != "metadata.yaml"
+    return path.is_file() and is_text_grid(path)
+
+
 def read_map(path: Path) -> Grid:
     if path.suffix.lower() in PICTURE_SUFFIXES:
         raise InputError(f"{path} is only the map's picture. Give the .yaml file that names it.")
+    if path.suffix.lower() not in YAML_SUFFIXES and is_text_grid(path):
+        return read_text_grid(path)
     description = convert(read_yaml(path), _Description, path)
     greys, opaque = _read_greys(_image_path(path, description.image))
     values = _values(description)
@@ -62,19 +76,21 @@ def read_map(path: Path) -> Grid:
     return Grid(np.ascontiguousarray(cells[::-1]), description.resolution, origin)
 
 
-def write_map(folder: Path, grid: Grid) -> None:
-    """map.pgm and map.yaml. A cell is a wall or free by which is likelier."""
-    greys = np.where(grid.cells >= 50, WALL_GREY, FREE_GREY).astype(np.uint8)
+def write_map(folder: Path, grid: Grid, graph: Graph | None = None) -> None:
+    """map.pgm, map.yaml and the pose graph. An empty graph removes that of an earlier map there."""
+    greys = np.where(grid.cells >= LIKELY_WALL, np.uint8(WALL_GREY), np.uint8(FREE_GREY))
     greys[grid.cells == UNKNOWN] = UNKNOWN_GREY
-    with replacing(folder / "map.pgm") as file:
-        Image.fromarray(greys[::-1]).save(file, "PPM")
-    x, y, yaw = grid.origin
-    write_text(
-        folder / "map.yaml",
+    picture, (x, y, yaw), map_file = io.BytesIO(), grid.origin, folder / "map.yaml"
+    Image.fromarray(greys[::-1]).save(picture, "PPM")
+    description = (
         f"image: map.pgm\nmode: trinary\nresolution: {grid.resolution}\n"
         f"origin: [{x:.6f}, {y:.6f}, {yaw:.6f}]\n"
-        "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n",
+        "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n"
     )
+    files = {map_file: description.encode(), folder / "map.pgm": picture.getvalue()}
+    write_together(files | ({graph_path(map_file): encoded_graph(graph)} if graph else {}))
+    if graph is not None and not graph:
+        graph_path(map_file).unlink(missing_ok=True)
 
 
 def _image_path(description: Path, named: str) -> Path:
@@ -98,17 +114,36 @@ def _read_greys(path: Path) -> tuple[NDArray[np.uint8], NDArray[np.bool_] | None
                 raise InputError(
                     f"{path} has over {LARGEST_MEGAPIXELS} megapixels. Crop it or scale it down."
                 )
-            if image.mode.startswith("I"):
-                return (np.asarray(image) // 257).astype(np.uint8), None
-            if image.mode in ("1", "L") and not image.has_transparency_data:
-                return np.asarray(image.convert("L")), None
-            pixels = np.asarray(image.convert("RGBA"))
-    except (OSError, ValueError, SyntaxError):
+            greys = np.empty((image.height, image.width), np.uint8)
+            opaque = np.empty(greys.shape, np.bool_) if image.has_transparency_data else None
+            rows = max(STRIP_PIXELS // image.width, 1)  # in strips, to need little memory
+            for top in range(0, image.height, rows):
+                strip = image.crop((0, top, image.width, min(top + rows, image.height)))
+                greys[top : top + rows] = _greys(strip)
+                if opaque is not None:
+                    opaque[top : top + rows] = _is_opaque(strip)
+            return greys, opaque
+    except InputError:
+        raise
+    except Exception:  # each of Pillow's decoders has its own errors for damage
         raise InputError(
             f"{path} is damaged, or not a picture. Save it again as PGM, PNG or BMP."
         ) from None
-    greys = (pixels[..., :3].sum(axis=2, dtype=np.uint16) + 1) // 3
-    return greys.astype(np.uint8), pixels[..., 3] == 255
+
+
+def _greys(image: Image.Image) -> NDArray[Any]:
+    if image.mode.startswith("I"):  # 16 bits. Some tools shift the 8, and some repeat them
+        return np.asarray(np.asarray(image).clip(0, 65535) >> 8)
+    if image.mode in ("1", "L"):
+        return np.asarray(image.convert("L"))
+    red, green, blue, _ = (np.asarray(band, np.uint16) for band in image.convert("RGBA").split())
+    return np.asarray((red + green + blue + 1) // 3)
+
+
+def _is_opaque(image: Image.Image) -> NDArray[np.bool_]:
+    if image.mode.startswith("I"):
+        return np.asarray(np.asarray(image) != image.info["transparency"])
+    return np.asarray(np.asarray(image.convert("RGBA").getchannel("A")) == 255)
 
 
 def _values(description: _Description) -> Cells:

@@ -1,15 +1,20 @@
 """What people have marked on a map: MAP.places.json, beside MAP.yaml."""
 
+import copy
+from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
 
+from jitney.anchors import Anchors
 from jitney.config import Section
 from jitney.errors import InputError
 from jitney.files.settings import convert
 from jitney.files.text import read_text, write_text
+from jitney.geometry import Pose
 
 WIDEST_ZONE = 100.0
 Number = Annotated[float, Meta(ge=-1e10, le=1e10)]
@@ -35,6 +40,32 @@ class Places(Section, frozen=True):
                 raise ValueError(
                     "keep-out zones may be 100 m wide, and lie within 500 m: shrink them"
                 )
+
+    def spots(self) -> Iterator[Spot]:
+        yield from self.places.values()
+        yield from chain(self.safe_points, *self.keep_outs, *self.lanes)
+
+    def moved(self, move: Callable[[Spot], Any]) -> "Places":
+        moved = copy.copy(self)  # unchecked, as a zone that turns may pass the limit on its width
+        fields = {
+            "places": {name: move(spot) for name, spot in self.places.items()},
+            "keep_outs": tuple(tuple(map(move, zone)) for zone in self.keep_outs),
+            "safe_points": tuple(map(move, self.safe_points)),
+            "lanes": tuple(tuple(map(move, lane)) for lane in self.lanes),
+        }
+        for name, value in fields.items():
+            msgspec.structs.force_setattr(moved, name, value)
+        return moved
+
+    def moved_between(self, before: Anchors, after: Anchors) -> "Places":
+        return self.moved(lambda spot: spot_at(after.place(before.pin(Pose(*spot))), spot))
+
+
+def spot_at(pose: Pose, was: Spot) -> Spot:
+    """To the millimetre, and exactly as it was if it has not moved."""
+    if max(map(abs, Pose(*was).step_to(pose))) < 1e-3:
+        return was
+    return tuple(round(value, 3) for value in pose[: len(was)])
 
 
 def read_places(map_file: Path) -> Places:

@@ -15,6 +15,7 @@ from jitney.errors import InputError
 from jitney.files.text import read_text
 
 T = TypeVar("T")
+LARGEST_MB = 1  # the parsers are slow
 Tables = dict[str, Any]
 
 
@@ -28,7 +29,7 @@ def load_config(vehicle: str | Path, *overlays: Tables) -> Config:
 
 def read_yaml(path: Path) -> Tables:
     try:
-        tables = yaml.safe_load(read_text(path).replace("\t", "  "))
+        tables = yaml.safe_load(read_text(path, LARGEST_MB).replace("\t", "  "))
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
@@ -52,7 +53,7 @@ def _read_vehicle(path: Path) -> Tables:
     if not path.suffix and not path.exists():
         raise InputError(f"{path} is neither a file nor a preset. Presets: {', '.join(PRESETS)}.")
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path, LARGEST_MB))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Write `key = value`, with words in "

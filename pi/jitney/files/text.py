@@ -3,7 +3,7 @@
 import codecs
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -32,17 +32,24 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path) -> str:
-    """A small text file, with plain newlines and spaces."""
+def read_text(path: Path, largest_mb: int = LARGEST_TEXT_MB) -> str:
+    """A text file, with plain newlines and spaces."""
     with open_input(path) as file:
-        data = file.read(LARGEST_TEXT_MB * 2**20 + 1)
-    if len(data) > LARGEST_TEXT_MB * 2**20:
-        raise InputError(f"{path} is over {LARGEST_TEXT_MB} MB. Check that it is the right file.")
+        is_small = os.fstat(file.fileno()).st_size <= largest_mb * 2**20
+        data = file.read(largest_mb * 2**20 + 1) if is_small else None  # a pipe has no size
+    if data is None or len(data) > largest_mb * 2**20:
+        raise InputError(f"{path} is over {largest_mb} MB. Check that it is the right file.")
     try:
-        text = data.decode(encoding_of(data))
+        return _tidied(data.decode(encoding_of(data)))
     except UnicodeDecodeError:  # an old Windows editor; keys and numbers are ASCII in any case
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+        return _tidied(data.decode("cp1252", errors="replace"))
+
+
+def read_start(path: Path) -> str:
+    """Enough of any file to tell what kind it is."""
+    with open_input(path) as file:
+        data = file.read(1 << 16)
+    return _tidied(data.decode(encoding_of(data), errors="replace"))
 
 
 def make_folder(path: Path) -> None:
@@ -62,8 +69,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     try:
         with partial.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            _to_disk(file)
         partial.replace(path)
     except OSError as error:
         raise InputError(
@@ -73,6 +79,24 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+def write_together(contents: dict[Path, bytes]) -> None:
+    """All are on the disk before the first takes its place."""
+    with ExitStack() as stack:
+        for path, data in contents.items():
+            file = stack.enter_context(replacing(path))
+            file.write(data)
+            _to_disk(file)
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def _to_disk(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _tidied(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")

@@ -11,14 +11,13 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from jitney.geometry import Outline, Pose, placed
-from jitney.grid import FREE, FREE_UP_TO, Box, Canvas, Grid, Lattice, bounds, ray_steps
+from jitney.grid import FREE, FREE_UP_TO, LIKELY_WALL, Box, Canvas, Grid, Lattice, bounds, ray_steps
 from jitney.kernels import Cells, Table, kernel
 from jitney.messages import Cloud
 from jitney.planning.clearance import Clearance, Mask, clearance_of
 
 MARK_RANGE = 5.0  # farther out, the lidar's noise would narrow doors
 CLEAR_RANGE = 7.0
-LIKELY_WALL = 50
 EXPLORING_MARGIN = 3.0
 WHOLE_MAP_CELLS = 6_000_000  # a larger map is planned on only near the route
 WINDOW_MARGIN = 30.0

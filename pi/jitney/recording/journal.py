@@ -45,9 +45,10 @@ class Setup(Versioned):
     part: int  # a long run is cut into files, counted from 0
     began: float  # on the car's clock
     config: dict[str, Any]
-    start: Pose
+    start: Pose | None
     grid: StoredGrid | None
     keep_out: StoredGrid | None
+    graph: bytes | None = None  # the one that it extends, as in its file
 
 
 class Batch(msgspec.Struct):
@@ -70,7 +71,7 @@ def stored(event: Input) -> tuple[float, str, str, Any]:
 def restored(time: float, kind: Any, source: str, value: Any) -> Input:
     if kind == "order" and value[0] == "Locate":
         grid = value[1]["grid"] and msgspec.convert(value[1]["grid"], StoredGrid).grid()
-        value = Locate(Pose(*value[1]["pose"]), grid)
+        value = Locate(value[1]["pose"] and Pose(*value[1]["pose"]), grid)
     elif kind == "order":
         value = msgspec.convert(value[1], ORDERS[value[0]])
     elif isinstance(value, dict):

@@ -15,6 +15,7 @@ import msgspec
 
 from jitney import __version__
 from jitney.car import Car
+from jitney.files.graphs import encoded_graph
 from jitney.geometry import Pose
 from jitney.messages import Health, Scan, State
 from jitney.orders import Go
@@ -48,6 +49,7 @@ class Recorder:
         grids = StoredGrid.of(car.grid), StoredGrid.of(car.keep_out)
         config, now = msgspec.to_builtins(car.config), car.runtime.now
         self._setup = Setup(journal.VERSION, __version__, -1, now, config, car.start_pose, *grids)
+        self._setup.graph = encoded_graph(car.graph) if car.graph else None
         self._notes: deque[tuple[str, float, Any]] = deque()
         self._file: McapFile | None = None
         self._map, self._grid = car.map_for_later(), car.grid

@@ -1,6 +1,7 @@
 """Runs the car's own code on a recording's inputs, and compares its pulses with the recorded."""
 
 import errno
+import io
 import logging
 import re
 from collections import deque
@@ -16,6 +17,7 @@ from jitney.car import Car
 from jitney.config import Config
 from jitney.errors import InputError
 from jitney.files.containers import read_messages
+from jitney.files.graphs import decoded_graph
 from jitney.messages import Pulses, Status
 from jitney.recording import journal, ros
 from jitney.recording.journal import Batch, Setup, Versioned
@@ -63,7 +65,9 @@ class Replay:
     def __init__(self, path: Path, setup: Setup, config: Config) -> None:
         self._runtime, self._began = _Replaying(setup.began, _batches(path)), setup.began
         grid, keep_out = (each.grid() if each else None for each in (setup.grid, setup.keep_out))
-        self.car = Car(config, self._runtime, cast(Ports, _NoPorts()), setup.start, grid, keep_out)
+        graph = decoded_graph(io.BytesIO(setup.graph), path) if setup.graph else None
+        ports = cast(Ports, _NoPorts())
+        self.car = Car(config, self._runtime, ports, setup.start, grid, keep_out, graph)
 
     def run(self) -> Outcome:
         runtime, car, statuses = self._runtime, self.car, list[tuple[float, Status]]()

@@ -5,6 +5,7 @@ steps by a gain, a speed error and a yaw-rate error, which it learns from the sc
 dead reckoning at all the trail stands still, and those errors become a constant-velocity model.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from jitney.geometry import Pose, moved
 from jitney.kernels import Table, kernel
+from jitney.slam.matching import Match
 from jitney.trail import pose_at
 
 SPEED, YAW_RATE, GAIN = 3, 4, 5
@@ -29,6 +31,7 @@ class Noise(NamedTuple):
 
 # Logs pair wheels with scans by stamps that jitter, so a rate means nothing there.
 WHEELS = Noise(per_scan=0.03, share=0.2, wander=0.0, memory_s=1.0)
+LOGGED_GYRO = Noise(per_scan=0.01, share=0.1, wander=0.002, memory_s=30.0)
 GYRO = Noise(per_scan=0.002, share=0.02, wander=0.002, memory_s=30.0)
 COMMANDS = Noise(per_scan=0.005, share=0.03, wander=0.2, memory_s=2.0)
 TICKS = Noise(per_scan=0.005, share=0.03, wander=0.02, memory_s=2.0)
@@ -46,7 +49,7 @@ class MotionFilter:
         self.time = time
         self._state = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
         self._covariance = np.diag([1e-6, 1e-6, 1e-6, 0.0, 0.0, 0.1**2])
-        self._turning: Noise | None = None
+        self._turning_wander = math.nan
 
     @property
     def pose(self) -> Pose:
@@ -67,8 +70,10 @@ class MotionFilter:
 
     def predict(self, reckoned: Table, time: float, sources: Sources) -> None:
         travel, turning = sources
-        if turning != self._turning:  # what was learnt of one source says nothing of another
-            self._turning = turning
+        if (
+            turning.wander != self._turning_wander
+        ):  # what was learnt of one source says nothing of another
+            self._turning_wander = turning.wander
             self._state[YAW_RATE] = self._covariance[YAW_RATE] = self._covariance[:, YAW_RATE] = 0.0
         dt = max(time - self.time, 0.0)
         start, end = self.pose, pose_at(self.corrected(reckoned), time)
@@ -97,8 +102,16 @@ class MotionFilter:
         self._state[SPEED:GAIN] *= fading
         self.time = time
 
-    def update(self, pose: Pose, information: Table) -> None:
-        """Take in a match that had this filter's pose as its prior, and so is the posterior."""
+    def updated(self, found: Match) -> "MotionFilter":
+        """After a match that had this filter's pose as its prior, and so is the posterior."""
+        after = copy.copy(self)
+        after._state = self._state.copy()
+        if found.far:  # so far from the prediction that it says nothing of the rates
+            after._state[:3] = found.pose
+        after._update(found.pose, found.information)
+        return after
+
+    def _update(self, pose: Pose, information: Table) -> None:
         shared, prior = self._covariance[:, :3], self._covariance[:3, :3]
         self._state += shared @ np.linalg.solve(prior, np.subtract(pose, self._state[:3]))
         self._state[GAIN] = min(max(self._state[GAIN], 0.3), 3.0)
@@ -107,10 +120,6 @@ class MotionFilter:
         self._covariance = (covariance + covariance.T) / 2
         if information.any() and covariance[0, 0] + covariance[1, 1] > BLIND_SIGMA**2:
             self._limit_blind_doubt()
-
-    def jump(self, pose: Pose) -> None:
-        """Move to a pose so far from the prediction that it says nothing of the rates."""
-        self._state[:3] = pose
 
     def _limit_blind_doubt(self) -> None:
         """Along a corridor the walls that are remembered drift with the car, so against them its

@@ -1,62 +1,105 @@
-"""A map and a trajectory from the scans of a log."""
+"""A map, a pose graph and a trajectory from the scans of a log."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jitney.geometry import Pose
-from jitney.kernels import Table
-from jitney.messages import LoggedScan, Scan
-from jitney.slam.ekf import NOTHING, WHEELS, Sources
-from jitney.slam.occupancy import OccupancyGrid
-from jitney.slam.odometry import Odometry
-from jitney.trail import pose_at
+from jitney.grid import Grid
+from jitney.messages import Cloud
+from jitney.slam.closing import GraphBuilder
+from jitney.slam.graph import Graph
+from jitney.slam.logged import Tracked
+from jitney.slam.occupancy import OccupancyGrid, check_extent
+from jitney.slam.odometry import Fix, is_a_stride
+from jitney.slam.refining import Sample, refined
+from jitney.slam.tracking import MapTracker
+from jitney.work import finish
 
-LONGEST_GAP_S = 1.0
-WILDEST_STEP = 5.0  # metres between scans: beyond it the wheel odometry was reset
+DRAW_AT_REST_S = 2.0
+
+
+class Mapped(NamedTuple):
+    grid: Grid
+    trajectory: list[tuple[float, Pose]]
+    graph: Graph
+    closures: int
 
 
 class LogMapper:
-    """Takes scans in the log's order, which is the true one even where the stamps step back."""
+    def __init__(self, scans: Iterable[Tracked], source: object = "the log") -> None:
+        self._stamps: list[tuple[float, Pose]] = []
+        self._samples: list[Sample] = []
+        self._drawn: dict[int, Fix] = {}
+        drawn_at = -np.inf
+        for number, (stamp, fix, at_stamp) in enumerate(scans):
+            surfels: Any = fix.surfels.astype(np.float32)
+            self._stamps.append((stamp, at_stamp))
+            self._samples.append(Sample(fix.cloud.pose, fix.covariance, surfels, fix.keyframe))
+            if fix.keyframe or (fix.is_sound and fix.cloud.time - drawn_at > DRAW_AT_REST_S):
+                self._drawn[number], drawn_at = replace(fix, surfels=surfels), fix.cloud.time
+        check_extent(np.array([sample.odometry for sample in self._samples]), source)
 
-    def __init__(self, use_wheels: bool = True) -> None:
-        self.map = OccupancyGrid()
-        self.trajectory: list[tuple[float, Pose]] = []
-        self._use_wheels = use_wheels
-        self._odometry = Odometry(0.0)
-        self._last: LoggedScan | None = None
-        self._time = 0.0
-        self._usual_gap = 0.1
+    def by_odometry(self) -> Mapped:
+        return self._mapped([sample.odometry for sample in self._samples], Graph(), [], 0)
 
-    def add(self, logged: LoggedScan) -> None:
-        last, self._last = self._last or logged, logged
-        gap = self._gap(logged.stamp - last.stamp)
-        step = self._wheel_step(last, logged)
-        scan = replace(logged.scan, times=logged.scan.times + self._time + gap)
-        reckoned = _steady_trail(self._time, gap, step or Pose(), scan)
-        self._time += gap
-        noise = WHEELS if step else NOTHING
-        fix = self._odometry.track(scan, reckoned, Sources(noise, noise))
-        if fix.keyframe:
-            self.map.add(fix.cloud)
-        at_stamp = pose_at(self._odometry.filter.corrected(reckoned), self._time)
-        self.trajectory.append((logged.stamp, at_stamp))
-
-    def _gap(self, by_stamps: float) -> float:
-        """The time since the last scan; where the stamps cannot be right, the usual time."""
-        gap = min(max(by_stamps, 0.0), LONGEST_GAP_S)
-        self._usual_gap += 0.05 * (max(gap, 0.005) - self._usual_gap)
-        return gap if gap > self._usual_gap / 2 else self._usual_gap
-
-    def _wheel_step(self, last: LoggedScan, logged: LoggedScan) -> Pose | None:
-        if not (self._use_wheels and last.wheels and logged.wheels):
+    def with_loops_closed(self, old: Graph, on_progress: Callable[[float], None]) -> Mapped | None:
+        """Extending `old`, unless that is empty. None if the log never shows a place on it."""
+        first, start = self._foothold(old) if len(old) else (0, Pose())
+        if start is None:
             return None
-        plausible = last.wheels.distance_to(logged.wheels) < WILDEST_STEP
-        return last.wheels.step_to(logged.wheels) if plausible else None
+        graph, closures, count = old, 0, len(self._samples)
+        footings: dict[int, tuple[int, Pose]] = {}
+        nodes: dict[int, int] = {}  # the scan that each new node was made of
+        for numbers in (range(first, count), range(first, -1, -1))[: 1 + (first > 0)]:
+            start = graph.pose(footings[first][0]).then(footings[first][1]) if footings else start
+            builder, last = GraphBuilder(graph, start), None
+            for number in numbers:
+                pose = self._samples[number].odometry
+                if last is None or (number in self._drawn and is_a_stride(last, pose)):
+                    finish(builder.add(self._fix(number)))
+                    nodes.setdefault(len(builder.graph) - 1, number)
+                    on_progress(len(footings) / count / 2)
+                    last = pose
+                footings[number] = (
+                    builder.footing.node,
+                    builder.footing.offset.then(last.step_to(pose)),
+                )
+            finish(builder.settle())
+            graph, closures = builder.graph, closures + builder.closures
+        guesses = [graph.pose(node).then(offset) for _, (node, offset) in sorted(footings.items())]
+        poses, old = [], Graph(old.keyframes, graph.poses[: len(old)])
+        for pose in refined(self._samples, guesses, old):
+            poses.append(pose)
+            on_progress((1 + len(poses) / count) / 2)
+        placed = np.array(
+            [*old.poses, *(poses[nodes[node]] for node in range(len(old), len(graph)))]
+        )
+        return self._mapped(poses, graph.at(placed), old.clouds(), closures)
 
+    def _foothold(self, old: Graph) -> tuple[int, Pose | None]:
+        """The first scan that shows where on the old map the log is, and its pose there."""
+        tracker = MapTracker(OccupancyGrid(old.clouds()).grid(), None)
+        for number in self._drawn:
+            tracker.take_and_search(self._fix(number))
+            if not tracker.doubt:
+                return number, tracker.frame.then(self._samples[number].odometry)
+        return 0, None
 
-def _steady_trail(start: float, gap: float, step: Pose, scan: Scan) -> Table:
-    """A trail that takes `step` within `gap`, and goes on at that rate to the end of the sweep."""
-    share = (scan.time - start - gap) / gap
-    onward = step.then(Pose(step.x * share, step.y * share, step.yaw * share))
-    return np.array([(start, *Pose()), (start + gap, *step), (scan.time, *onward)])
+    def _fix(self, number: int) -> Fix:
+        fix = self._drawn[number]
+        return replace(fix, surfels=fix.surfels.astype(np.float64))
+
+    def _mapped(
+        self, poses: list[Pose], graph: Graph, older: Iterable[Cloud], closures: int
+    ) -> Mapped:
+        drawing = OccupancyGrid(older)
+        for number, fix in self._drawn.items():
+            drawing.add(replace(fix.cloud, pose=poses[number]))
+        trajectory = [
+            (stamp, pose.then(step))
+            for (stamp, step), pose in zip(self._stamps, poses, strict=True)
+        ]
+        return Mapped(drawing.grid(), trajectory, graph, closures)

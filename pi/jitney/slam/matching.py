@@ -15,6 +15,7 @@ from jitney.slam.surfels import (
     SAME_FACE,
     SIDE,
     WEIGHT,
+    Patch,
     SurfelMap,
     X,
     Y,
@@ -36,6 +37,11 @@ class Match(NamedTuple):
     fit: float  # the share of the scan that lies on the map
     far: bool = False  # found only by the wide search
 
+    def closeness(self, surfels: Table) -> float:
+        """Like `fit`, but it also tells a very good fit from a good one."""
+        held = (self.information[0, 0] + self.information[1, 1]) * SIGMA**2
+        return float(held / max(surfels[:, WEIGHT].sum(), 1.0))
+
 
 def match(table: SurfelMap, now: float, surfels: Table, guess: Pose, covariance: Table) -> Match:
     """The most likely pose, given the scan and a guess with this covariance."""
@@ -43,18 +49,30 @@ def match(table: SurfelMap, now: float, surfels: Table, guess: Pose, covariance:
     return Match(*_refined(table, now, surfels, guess, prior))
 
 
+def patch_match(patch: Patch, surfels: Table, guess: Pose, covariance: Table) -> Match:
+    return match(patch.table, patch.now, np.asarray(surfels, np.float64), guess, covariance)
+
+
 def match_widely(
-    table: SurfelMap, now: float, surfels: Table, guess: Pose, covariance: Table
+    table: SurfelMap,
+    now: float,
+    surfels: Table,
+    guess: Pose,
+    covariance: Table,
+    poor: float = GOOD_FIT,
 ) -> Match:
     """Like `match`, but if the fit is poor, look whether a pose farther away fits much better."""
     near = match(table, now, surfels, guess, covariance)
-    if near.fit >= GOOD_FIT or len(surfels) < 20:
+    if near.fit >= poor or len(surfels) < 20:
         return near
     shift = min(0.45 + 3 * math.sqrt(max(covariance[0, 0], covariance[1, 1])), 1.5)
     turn = min(0.5 + 3 * math.sqrt(covariance[2, 2]), 1.6)
     seed = _searched(table, now, surfels, guess, shift, turn)
     far = match(table, now, surfels, seed, np.diag([0.1, 0.1, 0.1]) ** 2)
-    return far._replace(far=True) if far.fit > max(near.fit + 0.15, 0.35) else near
+    jump = np.subtract(far.pose, guess)
+    sigmas = math.sqrt(jump @ np.linalg.solve(covariance, jump))
+    enough = max(near.fit + min(0.15 + 0.015 * sigmas, 0.5), 0.35)
+    return far._replace(far=True) if far.fit > enough else near
 
 
 @kernel

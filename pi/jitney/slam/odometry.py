@@ -3,16 +3,22 @@
 import math
 from dataclasses import dataclass
 
-from jitney.geometry import Pose, placed
+import numpy as np
+
+from jitney.geometry import Pose, placed, turn_between
 from jitney.kernels import Table
 from jitney.messages import Cloud, Scan
 from jitney.slam.ekf import MotionFilter, Sources
-from jitney.slam.matching import match_widely
+from jitney.slam.matching import GOOD_FIT, Match, match_widely
 from jitney.slam.surfels import add_surfels, empty_map, scan_surfels
 from jitney.trail import deskewed
 
 KEYFRAME_DISTANCE = 0.2
 KEYFRAME_TURN = 0.15
+STRIDE = 0.45  # metres or radians
+# With no gyro, only the match shows that a turn has begun, and the scan must be straightened anew.
+MOST_DESKEWS, SKEWED = 3, 0.02
+SCRAP, WORSE_FIT, MOST_ODD_SCANS = 0.35, 0.12, 2
 FIRST_KEYFRAMES = 4  # one scan alone is a noisy map
 # Walls are forgotten after this much travel. Meeting them again after a long loop, drifted, would
 # make the pose jump.
@@ -27,6 +33,47 @@ class Fix:
     surfels: Table
     fit: float
     keyframe: bool  # whether it shows enough that is new to belong in a map
+    covariance: Table  # of its pose, against the walls that are remembered
+    is_sound: bool  # and not a scrap of a scan, or torn
+    closeness: float
+
+
+def is_a_stride(start: Pose, end: Pose) -> bool:
+    """Whether they are as far apart as the keyframes of a pose graph."""
+    return max(start.distance_to(end), abs(turn_between(start.yaw, end.yaw))) > STRIDE
+
+
+def step_covariance(step: Pose, covariance: Table) -> Table:
+    """Of the step from one keyframe to the next, whose fix has this covariance."""
+    distance = math.hypot(step.x, step.y)
+    slip, twist = 0.003**2 + 0.01**2 * distance, 0.001**2 + 0.002**2 * (distance + abs(step.yaw))
+    return np.asarray(covariance + np.diag([slip, slip, twist]))
+
+
+class _Usual:
+    """What scans have lately been like. A lidar that loses bytes gives scraps of scans, and scans
+    torn from two turns. Either would poison the walls that the next is matched to."""
+
+    def __init__(self) -> None:
+        self.fit = self._surfels = 0.0
+        self._odd_in_a_row = 0
+
+    @property
+    def poor_fit(self) -> float:
+        return max(self.fit - WORSE_FIT, GOOD_FIT)
+
+    def is_scrap(self, surfels: int) -> bool:
+        return surfels < SCRAP * self._surfels and self._odd_in_a_row < MOST_ODD_SCANS
+
+    def note(self, surfels: int, fit: float) -> bool:
+        """Gives whether the scan is sound. If several are odd, it is the view that has changed."""
+        is_odd = surfels < SCRAP * self._surfels or fit < self.fit - WORSE_FIT
+        self._odd_in_a_row = self._odd_in_a_row + 1 if is_odd else 0
+        if surfels == 0 or 0 < self._odd_in_a_row <= MOST_ODD_SCANS:
+            return False
+        self.fit += 0.2 * (fit - self.fit)
+        self._surfels += 0.2 * (surfels - self._surfels)
+        return True
 
 
 class Odometry:
@@ -35,6 +82,7 @@ class Odometry:
         self._walls = empty_map()
         self._keyframe = Pose()
         self._keyframes = 0
+        self._usual = _Usual()
         self._travelled = 0.0
 
     def track(self, scan: Scan, reckoned: Table, sources: Sources) -> Fix:
@@ -42,19 +90,33 @@ class Odometry:
         # At the middle of the sweep, an error in the speed skews both halves equally.
         middle = (float(scan.times[0]) + scan.time) / 2
         self.filter.predict(reckoned, middle, sources)
-        guess = self.filter.pose
-        points = placed(guess.inverse(), deskewed(scan, self.filter.corrected(reckoned)))
-        surfels = scan_surfels(points, *scan.origin)
-        found = match_widely(
-            self._walls, self._travelled, surfels, guess, self.filter.pose_covariance
-        )
-        if found.far:
-            self.filter.jump(found.pose)
-        self.filter.update(found.pose, found.information)
-        keyframe = self._is_keyframe(found.pose, found.fit) and len(surfels) > 0
+        points, surfels, found = self._match(scan, reckoned)
+        is_sound = self._usual.note(len(surfels), found.fit)
+        keyframe = is_sound and self._is_keyframe(found.pose, found.fit)
         if keyframe:
             self._remember(surfels, found.pose)
-        return Fix(Cloud(middle, found.pose, scan.origin, points), surfels, found.fit, keyframe)
+        cloud = Cloud(middle, found.pose, scan.origin, points)
+        covariance, closeness = self.filter.pose_covariance, found.closeness(surfels)
+        return Fix(cloud, surfels, found.fit, keyframe, covariance, is_sound, closeness)
+
+    def _match(self, scan: Scan, reckoned: Table) -> tuple[Table, Table, Match]:
+        predicted = self.filter
+        guess, covariance = predicted.pose, predicted.pose_covariance
+        for _ in range(MOST_DESKEWS):
+            before = self.filter
+            points = placed(before.pose.inverse(), deskewed(scan, before.corrected(reckoned)))
+            surfels = scan_surfels(points, *scan.origin)
+            if self._usual.is_scrap(len(surfels)):
+                self.filter = predicted
+                return points, surfels, Match(guess, np.zeros((3, 3)), self._usual.fit)
+            found = match_widely(
+                self._walls, self._travelled, surfels, guess, covariance, self._usual.poor_fit
+            )
+            self.filter = predicted.updated(found)
+            surprise = self.filter.rates(0.0, 0.0)[1] - before.rates(0.0, 0.0)[1]
+            if abs(surprise) * (scan.time - float(scan.times[0])) < SKEWED:
+                break
+        return points, surfels, found
 
     def _is_keyframe(self, pose: Pose, fit: float) -> bool:
         step = self._keyframe.step_to(pose)

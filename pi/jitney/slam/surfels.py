@@ -29,6 +29,19 @@ def empty_map() -> SurfelMap:
     return np.zeros((SIDE, SIDE, 2, 6), np.float32)
 
 
+class Patch:
+    """A surfel map for use again and again. Its clock counts the times that it was cleared."""
+
+    def __init__(self) -> None:
+        self.table, self.now = empty_map(), 0.0
+
+    def clear(self) -> None:
+        self.now += 1
+
+    def add(self, surfels: Table, pose: Pose) -> None:
+        add_surfels(self.table, np.asarray(surfels, np.float64), pose, self.now, self.now + 1)
+
+
 @kernel
 def scan_surfels(points: Table, lidar_x: float, lidar_y: float) -> Table:
     """From returns in the order of the sweep. One that stands alone shows no direction."""

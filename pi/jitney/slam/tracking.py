@@ -1,107 +1,172 @@
-"""Keeping the pose on a given map, from a given start.
+"""Keeping the pose on a given map: finding it, following it, and noticing when it is lost.
 
 Odometry runs as it does without a map. Each scan is then matched to the given map, which corrects
 where the odometry frame lies on it. So a map that is out of date, or ends, costs only drift.
 """
 
+import math
+from collections import deque
+from functools import cached_property
+
 import numpy as np
 
 from jitney.geometry import Pose
-from jitney.grid import OCCUPIED_FROM, Grid
-from jitney.kernels import Cells, Table, helper, kernel
-from jitney.slam.matching import match, match_widely
-from jitney.slam.odometry import Fix
-from jitney.slam.surfels import add_surfels, empty_map, fitted_normal
+from jitney.grid import Grid
+from jitney.kernels import Table
+from jitney.slam.finding import Finding, find, is_same_place
+from jitney.slam.odometry import Fix, is_a_stride
+from jitney.slam.search import Search
+from jitney.slam.walls import Agreement, Sighting, Walls, view_of
+from jitney.work import Work, finish
 
-WINDOW = 20.0  # the map's walls are loaded this far round the car, and again after a third of it
-POOR_FIT = 0.3
-LOST_AFTER_SCANS = 24
-START_SIGMA = (0.2, 0.2, 0.1)
+TOLD_COVARIANCE = np.diag([0.2, 0.2, 0.1]) ** 2
 # Small, so that the pose creeps towards the map's rather than jumping to it.
-DRIFT_SIGMA = (0.003, 0.003, 0.0007)
+DRIFT_COVARIANCE = np.diag([0.003, 0.003, 0.0007]) ** 2
+POOR_FIT = 0.3
+MAPPED = 0.25  # the share of a scan that the map must know, to be a judge of it
+TOLD_SCORE, FOUND_SCORE, SUSPECT_SCORE, LOST_SCORE = 0.25, 0.7, 0.5, 0.05
+SMOOTHING = 0.1
+BREAK_FIT, BREAK_SCANS = 0.6, 3
+FARTHEST_OFF_THE_MAP = 20.0
+VIEW_STRIDES = 16
+PAUSE_S, LONGEST_PAUSE_S = 0.5, 8.0
+
+LOOKING = "it is looking for its place on the map"
+ALIKE = "several places on the map look like this one: move the car, or say where it is"
+NO_FIT = "the scan does not fit the map: check the map, move the car, or say where it is"
+LOST = "the scan no longer fits the map, as if the car was carried off: it is looking for its place"
+OFF_THE_MAP = "it has left the map: bring it back"
 
 
 class MapTracker:
-    def __init__(self, grid: Grid, start: Pose) -> None:
-        self.odometry_frame = start
-        self._grid = grid
-        self._walls = empty_map()
-        self._loads = 0
-        self._loaded_at = start
-        self._load(start)
-        self._found = False
-        self._misfits = 0
+    """With no `frame`, or a wrong one, it searches the whole map. Its caller does that work.
+
+    A map that is not yet whole may be blank where the car is said to be.
+    """
+
+    def __init__(self, grid: Grid, frame: Pose | None, is_whole: bool = True) -> None:
+        self.grid = grid
+        self.frame = frame or Pose()  # where the odometry frame lies on the map
+        self.doubt = LOOKING  # why that cannot be trusted, if it cannot
+        self._walls = Walls(grid)
+        self._score, self._may_be_unmapped = 0.0, not is_whole
+        self._enough = TOLD_SCORE if frame else math.inf  # to be sure again at this same place
+        self._before_break, self._since_break = 0.0, BREAK_SCANS
+        self._on_the_map = Pose()
+        self._strides: deque[Sighting] = deque(maxlen=VIEW_STRIDES)
+        self._latest: Fix | None = None
+        self._searched: Pose | None = None  # from where, if that search still counts
+        self._search_at, self._pause_s = -math.inf, PAUSE_S
 
     @property
-    def doubt(self) -> str:
-        if not self._found:
-            return "the scan does not fit the map at the start pose: check --start and --map"
-        if self._misfits >= LOST_AFTER_SCANS:
-            return "the scan no longer fits the map"
-        return ""
+    def confidence(self) -> float:
+        """From 0 to 1: how well the last few scans agree with the map."""
+        return 0.0 if self.doubt else min(max(self._score, 0.0), 1.0)
 
-    def correct(self, fix: Fix) -> None:
-        guess = self.odometry_frame.then(fix.cloud.pose)
-        if guess.distance_to(self._loaded_at) > WINDOW / 3:
-            self._load(guess)
-        matcher, sigma = (match, DRIFT_SIGMA) if not self.doubt else (match_widely, START_SIGMA)
-        found = matcher(self._walls, self._loads - 1.0, fix.surfels, guess, np.diag(sigma) ** 2)
-        # It takes a better fit to find the place than to keep it.
-        if found.fit < (1.5 * POOR_FIT if self.doubt else POOR_FIT):
-            self._misfits += 1
+    def take(self, fix: Fix) -> None:
+        self._latest, seen = fix, Sighting.of(fix)
+        if fix.fit < BREAK_FIT and len(fix.surfels):  # what came before may be of another place
+            self._strides.clear()
+            self._searched = None
+        if not self._strides or is_a_stride(self._strides[-1].pose, seen.pose):
+            self._strides.append(seen)
+            self._pause_s = PAUSE_S if self.doubt else self._pause_s
+        if not self.doubt:
+            self._follow(fix, seen)
+        elif self._enough < math.inf:
+            self._try_here(fix, seen)
+
+    def chore(self) -> Work[Finding | None] | None:
+        """Work to do, if any is called for. Hand its result to `adopt`, before asking again."""
+        fix = self._latest
+        is_content = not self.doubt and self._score > SUSPECT_SCORE
+        if fix is None or is_content or fix.cloud.time < self._search_at:
+            return None
+        self._searched = fix.cloud.pose
+        return self._finder.find(view_of([*self._strides, Sighting.of(fix)]))
+
+    def adopt(self, found: Finding | None) -> None:
+        searched, self._searched = self._searched, None
+        if searched is None or self._latest is None:
             return
-        self._found, self._misfits = True, 0
-        self.odometry_frame = found.pose.then(fix.cloud.pose.inverse())
+        self._search_at = self._latest.cloud.time + self._pause_s
+        self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
+        if found is None or found.agreement.score < FOUND_SCORE:
+            self.doubt = NO_FIT if self.doubt in (LOOKING, ALIKE) else self.doubt
+        elif not found.is_alone:
+            self.doubt = self.doubt and ALIKE
+        elif self.doubt or not is_same_place(found.pose, self.frame.then(searched)):
+            self._settle(found.pose, searched, found.agreement.score)
 
-    def _load(self, centre: Pose) -> None:
-        lattice = self._grid.lattice
-        box = lattice.box_around([centre], WINDOW)
-        faces = _wall_faces(self._grid.crop(box), lattice.resolution)
-        # The count of loads serves as the surfels' clock, so that each load expires the last.
-        add_surfels(self._walls, faces, lattice.corner(box), self._loads, self._loads + 1)
-        self._loads += 1
-        self._loaded_at = centre
+    def lose_place(self) -> None:
+        self._lose(LOST, FOUND_SCORE)
+
+    def take_and_search(self, fix: Fix) -> None:
+        """For a log, which can wait."""
+        self.take(fix)
+        if work := self.chore():
+            self.adopt(finish(work))
+
+    @cached_property
+    def _finder(self) -> "_Finder":
+        return _Finder(self._walls.grid)
+
+    def _follow(self, fix: Fix, seen: Sighting) -> None:
+        guess = self.frame.then(seen.pose)
+        found = self._walls.match(fix.surfels, guess, DRIFT_COVARIANCE)
+        if found.fit > POOR_FIT:
+            self.frame = found.pose.then(seen.pose.inverse())
+        score = _score_on_mapped_ground(self._walls.agreement(seen.rows(), found.pose))
+        if score is None:
+            if seen.pose.distance_to(self._on_the_map) > FARTHEST_OFF_THE_MAP:
+                self._lose(OFF_THE_MAP, FOUND_SCORE)
+            return
+        self._on_the_map, self._since_break = seen.pose, self._since_break + 1
+        if fix.fit < BREAK_FIT and self._since_break > BREAK_SCANS:
+            self._before_break, self._since_break = self._score, 0
+        self._score += SMOOTHING * (score - self._score)
+        # The view has changed at a stroke, and ever since it has fitted much worse.
+        if score > 0.7 * self._before_break:
+            self._since_break = BREAK_SCANS + 1
+        if self._since_break == BREAK_SCANS:
+            self._lose(LOST, 0.85 * self._before_break)
+        elif self._score < LOST_SCORE:
+            self._lose(LOST, SUSPECT_SCORE)
+
+    def _try_here(self, fix: Fix, seen: Sighting) -> None:
+        found = self._walls.match(
+            fix.surfels, self.frame.then(seen.pose), TOLD_COVARIANCE, widely=True
+        )
+        agreement = self._walls.agreement(seen.rows(), found.pose)
+        if agreement.score > self._enough and agreement.through_walls < 0.15:
+            self._settle(found.pose, seen.pose, agreement.score)
+        elif self._may_be_unmapped and fix.is_sound and agreement.mapped < MAPPED:
+            self._settle(self.frame.then(seen.pose), seen.pose, 0.0)
+
+    def _settle(self, pose: Pose, odometry: Pose, score: float) -> None:
+        self.frame, self._on_the_map = pose.then(odometry.inverse()), odometry
+        self.doubt, self._score, self._since_break = "", score, BREAK_SCANS + 1
+
+    def _lose(self, why: str, enough: float) -> None:
+        self.doubt, self._enough = why, max(enough, TOLD_SCORE)
+        self._may_be_unmapped = False
+        self._strides.clear()
+        self._searched, self._search_at, self._pause_s = None, -math.inf, PAUSE_S
 
 
-@kernel
-def _wall_faces(cells: Cells, resolution: float) -> Table:
-    """A surfel on each side of an occupied cell that has no occupied neighbour."""
-    faces = []
-    nearby = np.empty((49, 2))
-    for row in range(4, cells.shape[0] - 4):
-        for column in range(4, cells.shape[1] - 4):
-            if not _is_edge(cells, row, column):
-                continue
-            nx, ny, roughness = fitted_normal(_edges_near(cells, row, column, nearby))
-            for dx, dy in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-                if cells[row + dy, column + dx] < OCCUPIED_FROM:
-                    x, y = (column + 0.5 + dx / 2) * resolution, (row + 0.5 + dy / 2) * resolution
-                    side = nx * dx + ny * dy
-                    if roughness > 0.5:  # a corner or a blob
-                        faces.append((x, y, float(dx), float(dy)))
-                    elif abs(side) > 0.4:
-                        faces.append((x, y, nx * np.sign(side), ny * np.sign(side)))
-    surfels = np.ones((len(faces), 5))
-    for i, face in enumerate(faces):
-        for field in range(4):
-            surfels[i, field] = face[field]
-    return surfels
+class _Finder:
+    """What a search needs for itself, as it runs on another thread."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._walls = Walls(grid)
+        self._search: Search | None = None
+
+    def find(self, view: Table) -> Work[Finding | None]:
+        if self._search is None:
+            self._search = Search(self._walls.grid)
+            yield self._search.making_s
+        return (yield from find(self._search, self._walls, view, None))
 
 
-@helper
-def _is_edge(cells: Cells, row: int, column: int) -> bool:
-    if cells[row, column] < OCCUPIED_FROM:
-        return False
-    beside = min(cells[row, column - 1], cells[row, column + 1])
-    return bool(min(beside, cells[row - 1, column], cells[row + 1, column]) < OCCUPIED_FROM)
-
-
-@helper
-def _edges_near(cells: Cells, row: int, column: int, nearby: Table) -> Table:
-    count = 0
-    for r in range(row - 3, row + 4):
-        for c in range(column - 3, column + 4):
-            if _is_edge(cells, r, c):
-                nearby[count, 0], nearby[count, 1] = c, r
-                count += 1
-    return nearby[:count]
+def _score_on_mapped_ground(agreement: Agreement) -> float | None:
+    return agreement.score / agreement.mapped if agreement.mapped > MAPPED else None

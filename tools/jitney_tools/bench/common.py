@@ -67,3 +67,15 @@ def seconds_to_run(*command: object, folder: Path | None = None) -> float:
     began = time.perf_counter()
     run(*command, folder=folder)
     return time.perf_counter() - began
+
+
+def cost_of(*command: object) -> tuple[float, float]:
+    """Its seconds, and its peak memory in MB. A child would inherit this process's peak, so a
+    small one stands between."""
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    began = time.perf_counter()
+    kilobytes = int(run(sys.executable, "-c", script, *command).split()[-1])
+    return time.perf_counter() - began, kilobytes * 1024 / 1e6

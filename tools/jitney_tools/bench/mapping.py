@@ -1,14 +1,20 @@
 """`jitney map` on real logs: its errors, and its speed beside MRPT's icp-slam."""
 
 import bz2
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from jitney.errors import InputError
 from jitney.files.text import write_text
-from jitney_tools.bench.common import JITNEY, Bench, Figure, run, seconds_to_run
+from jitney_tools.bench.common import JITNEY, Bench, Figure, cost_of, run, seconds_to_run
+from jitney_tools.bench.trajectories import aligned_rms, read_poses
 
+OPEN_LOOP = "--no-loop-closure"
+# Metres and degrees, from Hess and others (2016).
+CARTOGRAPHER = {"intel": (0.0229, 0.453), "fr079": (0.0452, 0.538), "killian": (0.0395, 0.352)}
 NEAR_TARGETS = {"intel": (0.017, 0.25), "fr079": (0.030, 0.40)}
 MRPT_SETTINGS = Path("/usr/share/mrpt/config_files/icp-slam/icp-slam_demo_classic.ini")
 ON_EVERY_SCAN = {
@@ -23,29 +29,57 @@ ON_EVERY_SCAN = {
 }
 
 
-def map_command(bench: Bench, name: str) -> tuple[object, ...]:
-    log = bench.data / "logs" / f"{name}.clf.bz2"
-    return *JITNEY, "map", log, "--no-loop-closure", "-o", bench.out / name
+def map_command(bench: Bench, name: str, *options: str) -> tuple[object, ...]:
+    (log,) = (path for path in bench.data.glob(f"logs/{name}.*") if path.suffix != ".relations")
+    return *JITNEY, "map", log, *options, "-o", bench.out / "".join((name, *options))
 
 
 def accuracy(bench: Bench) -> Iterator[Figure]:
+    for name, theirs in CARTOGRAPHER.items():
+        score = _score(bench, name)
+        for unit, published in zip(("metres", "degrees"), theirs, strict=True):
+            beside = f"{1 - score[unit] / published:.0%} below Cartographer's"
+            yield Figure(f"{name}: error, {unit}", score[unit], None, published, beside)
+    for name in ("csail", "clinic"):
+        closed = json.loads(run(*map_command(bench, name), "--json"))["loops_closed"]
+        yield Figure(f"{name}: loops closed", closed, 1, None, f"look at {name}/map.png")
+
+
+def odometry(bench: Bench) -> Iterator[Figure]:
     for name, (metres, degrees) in NEAR_TARGETS.items():
-        run(*map_command(bench, name))
-        relations = bench.data / "logs" / f"{name}.relations"
-        score = bench.judge("trajectory", bench.out / name / "trajectory.tum", relations)
+        score = _score(bench, name, OPEN_LOOP)
         overall = f"all relations: {score['metres']} m, {score['degrees']}°"
         yield Figure(f"{name}: near error, m", score["near_metres"], at_most=metres, beside=overall)
         yield Figure(f"{name}: near error, degrees", score["near_degrees"], at_most=degrees)
+
+
+def without_wheels(bench: Bench) -> Iterator[Figure]:
+    both = [read_poses(_trajectory(bench, "rplidar-a1", *more)) for more in ([], ["--no-odometry"])]
+    yield Figure("rplidar-a1: RMS from with wheels, m", round(aligned_rms(*both), 3), at_most=0.15)
 
 
 def speed(bench: Bench) -> Iterator[Figure]:
     """Whole processes. icp-slam's conversion of the log is not counted against it."""
     for name in NEAR_TARGETS:
         folder = _prepare_icp_slam(bench, name)
-        ours = seconds_to_run(*map_command(bench, name))
         theirs = seconds_to_run("icp-slam", "icp.ini", "scans.rawlog", folder=folder)
-        beside = f"{ours:.1f} s against {theirs:.1f} s"
-        yield Figure(f"{name}: times as fast as icp-slam", round(theirs / ours, 1), 3, None, beside)
+        for way, options, target in (("open", [OPEN_LOOP], 3), ("closed", [], 1)):
+            ours, megabytes = cost_of(*map_command(bench, name, *options))
+            title = f"{name}, loops {way}: times as fast as icp-slam"
+            beside = f"{ours:.1f} s against {theirs:.1f} s"
+            yield Figure(title, round(theirs / ours, 1), target, None, beside)
+        yield Figure(f"{name}, loops closed: peak memory, MB", round(megabytes), at_most=500)
+
+
+def _trajectory(bench: Bench, name: str, *options: str) -> Path:
+    command = map_command(bench, name, *options)
+    run(*command)
+    return Path(str(command[-1])) / "trajectory.tum"
+
+
+def _score(bench: Bench, name: str, *options: str) -> dict[str, Any]:
+    relations = bench.data / "logs" / f"{name}.relations"
+    return bench.judge("trajectory", _trajectory(bench, name, *options), relations)
 
 
 def _prepare_icp_slam(bench: Bench, name: str) -> Path:

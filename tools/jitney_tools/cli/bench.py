@@ -7,13 +7,19 @@ from pathlib import Path
 
 from jitney.errors import InputError
 from jitney.files.text import make_folder
-from jitney_tools.bench import dashboard, driving, mapping, solver
+from jitney_tools.bench import dashboard, driving, laps, localising, mapping, posegraphs, solver
 from jitney_tools.bench.common import Bench, Figure
 from jitney_tools.cli.console import prepare_kernels, say
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     "map-accuracy": mapping.accuracy,
+    "odometry": mapping.odometry,
+    "no-wheels": mapping.without_wheels,
     "map-speed": mapping.speed,
+    "posegraphs": posegraphs.posegraphs,
+    "relocalising": localising.relocalising,
+    "stata": laps.stata,
+    "long-tour": laps.long_tour,
     "own-map": driving.own_map,
     "planning": driving.planning,
     "missions": driving.missions,
@@ -53,4 +59,4 @@ def _in_words(figure: Figure) -> str:
     bounds = (("≥", figure.at_least), ("≤", figure.at_most))
     target = " ".join(f"{sign}{bound:g}" for sign, bound in bounds if bound is not None)
     verdict = "met" if figure.met else "MISSED"
-    return f"  {figure.name:<44}{figure.value:>8g}  {target:<8}{verdict:<8}{figure.beside}"
+    return f"  {figure.name:<48}{figure.value:>8g}  {target:<8}{verdict:<8}{figure.beside}"

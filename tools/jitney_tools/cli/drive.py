@@ -3,6 +3,7 @@
 import asyncio
 import signal
 
+from jitney.anchors import Pin
 from jitney.car import Car
 from jitney.messages import Goal, Outcome
 from jitney.orders import Arm, Go, KeepOut, Locate, ShutDown, Steer, Stop, SwitchTask
@@ -11,6 +12,7 @@ from jitney_tools.cli.terminal import keys
 from jitney_tools.setup.systemd import notify
 
 LOOK_S = 0.05
+TRACK_STEP = 0.1
 LONGEST_START_S = 40.0
 ENDING_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP
 
@@ -22,13 +24,17 @@ class Drive:
     def __init__(self, car: Car, goals: tuple[Goal, ...], wait: bool, has_arm_button: bool) -> None:
         self.has_arrived = self.powers_off = False
         self.ending = ""
-        self.track: list[tuple[float, float]] = []
+        self._pins: list[Pin] = []
         self._car, self._goals = car, goals
         self._said: dict[str, str] = {}
         self._arm_when_ready = bool(goals) and not wait
         self._attended = wait or has_arm_button
         car.runtime.orders.listen(self._overhear)
         car.topics.veto.listen(self._overhear)
+
+    @property
+    def track(self) -> list[tuple[float, float]]:
+        return [self._car.topics.anchors.latest.place(pin)[:2] for pin in self._pins]
 
     async def run(self, zones: KeepOut) -> None:
         loop = asyncio.get_running_loop()
@@ -61,8 +67,7 @@ class Drive:
         if car.runtime.now - car.topics.effort.latest.time < 1.0:  # the guard's task still turns
             notify("WATCHDOG=1")
         self._narrate(waiting)
-        if cloud := car.topics.cloud.latest:
-            self.track += [cloud.pose[:2]] * (self.track[-1:] != [cloud.pose[:2]])
+        self._note_place()
         if self.ending or not self._goals:
             return
         if self._arm_when_ready:
@@ -76,6 +81,13 @@ class Drive:
             self._end(progress.reason or str(progress.outcome))
         elif not status.armed and not self._attended:  # nobody is there to arm it again
             self._end(str(status))
+
+    def _note_place(self) -> None:
+        state, anchors = self._car.topics.state.latest, self._car.topics.anchors.latest
+        if state and not state.doubt:
+            last = anchors.place(self._pins[-1]) if self._pins else None
+            if last is None or last.distance_to(state.pose) > TRACK_STEP:
+                self._pins.append(anchors.pin(state.pose))
 
     def _narrate(self, waiting: str) -> None:
         status = self._car.topics.status.latest
@@ -101,6 +113,8 @@ class Drive:
             self._arm_when_ready, self._attended = False, True
         if isinstance(news, Steer | Locate) or (isinstance(news, Go) and news.goals != self._goals):
             self._goals = ()  # a person has taken over, and will end it
+        if isinstance(news, Locate):
+            self._pins.clear()
         if isinstance(news, ShutDown):
             self.powers_off, self.ending = True, self.ending or "shut down by the arm button"
 

@@ -3,13 +3,12 @@
 from pathlib import Path
 
 from jitney.files.logs import read_scans
-from jitney.files.maps import PICTURE_SUFFIXES, read_map
+from jitney.files.maps import is_map, read_map
 from jitney_tools.cli.console import progress_bar, show
 
 
 def inspect_file(path: Path, topic: str | None, as_json: bool) -> None:
-    is_map = path.suffix.lower() in (".yaml", ".yml", *PICTURE_SUFFIXES)
-    facts = _map_facts(path) if is_map and path.name != "metadata.yaml" else _log_facts(path, topic)
+    facts = _map_facts(path) if is_map(path) else _log_facts(path, topic)
     show(facts, "\n".join(f"{name:<12}{value}" for name, value in facts.items()), as_json)
 
 

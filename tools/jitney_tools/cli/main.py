@@ -25,7 +25,11 @@ ConfigName = Annotated[
     str | None, typer.Option(metavar="FILE", help="Or a preset. Default: ./car.toml, if any.")
 ]
 CarMap = Annotated[Path | None, typer.Option("--map", help="Without one, the car maps as it goes.")]
-Start = Annotated[str, typer.Option(metavar="X,Y,YAW", help="Where the car stands.")]
+Start = Annotated[
+    str | None, typer.Option(metavar="X,Y,YAW", help="Without it, the car finds itself on the map.")
+]
+Extend = Annotated[Path | None, typer.Option(metavar="MAP", help="A map of Jitney's to add to.")]
+NoOdometry = Annotated[bool, typer.Option("--no-odometry", help="Ignore the log's wheels.")]
 Goals = Annotated[
     list[str] | None, typer.Option(metavar="X,Y[,YAW]", help="Repeat it for checkpoints.")
 ]
@@ -120,7 +124,7 @@ def hil(
 def service(
     config: ConfigName = None,
     map_file: CarMap = None,
-    start: Start = "0,0,0",
+    start: Start = None,
     goal: Goals = None,
     keep_out: KeepOut = None,
     user: Annotated[str | None, typer.Option(help="Default: whoever ran sudo.")] = None,
@@ -147,22 +151,23 @@ def service(
 def run(
     config: ConfigName = None,
     map_file: CarMap = None,
-    start: Start = "0,0,0",
+    start: Start = None,
     goal: Goals = None,
     wait: Annotated[bool, typer.Option("--wait", help="Leave arming to a person.")] = False,
     keep_out: KeepOut = None,
+    extend: Extend = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="DIR", help="Save the map at the end.")
+        Path | None, typer.Option("-o", "--output", metavar="DIR", help="Save the map there.")
     ] = None,
     port: WebPort = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the car. --goal arms it. Then space stops it, a arms it, and q ends."""
+    from jitney_tools.cli.ground import Ground
     from jitney_tools.cli.run import run_car
 
-    raise typer.Exit(
-        run_car(config, map_file, start, goal or [], wait, keep_out, output, port, as_json)
-    )
+    ground = Ground.read(map_file, extend, keep_out, start, goal or [])
+    raise typer.Exit(run_car(config, ground, wait, output, port, as_json))
 
 
 @app.command()
@@ -238,18 +243,36 @@ def make_map(
     log: Path,
     output: Folder,
     no_loop_closure: Annotated[
-        bool, typer.Option("--no-loop-closure", help="Scan matching alone: all that there is yet.")
+        bool, typer.Option("--no-loop-closure", help="Scan matching alone.")
     ] = False,
-    no_odometry: Annotated[
-        bool, typer.Option("--no-odometry", help="Ignore the log's wheel odometry.")
-    ] = False,
+    no_odometry: NoOdometry = False,
     topic: Topic = None,
+    extend: Extend = None,
     as_json: AsJson = False,
 ) -> None:
     """Make a map from a CARMEN log, a ROS bag or an MCAP file."""
-    from jitney_tools.cli.map import map_log
+    from jitney_tools.cli.map import Log, map_log
 
-    map_log(log, output, not no_odometry, topic, as_json)
+    source = Log(log, topic, not no_odometry)
+    raise typer.Exit(map_log(source, output, not no_loop_closure, extend, as_json))
+
+
+@app.command()
+def localize(
+    map_file: Annotated[Path, typer.Argument(metavar="MAP")],
+    log: Path,
+    output: Folder,
+    start: Start = None,
+    skip: Annotated[float, typer.Option(min=0, metavar="S", help="Seconds to pass over.")] = 0.0,
+    no_odometry: NoOdometry = False,
+    topic: Topic = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find where on a map a log was taken, and follow it."""
+    from jitney_tools.cli.map import Log, localize_log
+
+    source = Log(log, topic, not no_odometry)
+    raise typer.Exit(localize_log(map_file, source, output, start, skip, as_json))
 
 
 @app.command()

@@ -35,6 +35,7 @@ def show_status(client: Client, as_json: bool) -> None:
         k: v for k, v in client.state().items() if k not in ("scan", "route", "predicted", "map")
     }
     lines = [state["words"], f"{'pose':<11}{state['pose']}, at {state['speed']} m/s"]
+    lines.append(f"{'confidence':<11}{state['confidence']}")
     lines += [f"{name:<11}{text}" for name, (_, text) in state["health"].items()]
     show(state, "\n".join(lines), as_json)
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from jitney.config import Config
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
-from jitney.files.maps import read_map
 from jitney.files.settings import load_config
 from jitney.files.text import write_text
 from jitney.kernels import HAS_NUMBA
@@ -20,13 +19,11 @@ from jitney.runtime.ports import Ports
 from jitney_tools.cli.console import (
     agrees,
     find_config,
-    parse_goal,
-    parse_pose,
     prepare_kernels,
     say,
     show,
 )
-from jitney_tools.cli.run import place_trouble
+from jitney_tools.cli.ground import Ground
 from jitney_tools.firmware.build import run_tool
 from jitney_tools.setup import parts, service
 from jitney_tools.setup.computer import check_computer
@@ -100,16 +97,17 @@ def write_config(
 
 
 def service_command(
-    config_name: str | None, map_file: Path | None, start: str, goals: list[str], mask: Path | None
+    config_name: str | None,
+    map_file: Path | None,
+    start: str | None,
+    goals: list[str],
+    mask: Path | None,
 ) -> list[str]:
     """Checked now, since at boot nobody would see the error."""
     config, source = find_config(config_name)
     if not source:
         raise InputError("There is no car.toml here. Run `jitney init`, or give --config.")
-    grid, keep_out = (read_map(path) if path else None for path in (map_file, mask))
-    pose, places = parse_pose("--start", start), tuple(map(parse_goal, goals))
-    if problem := place_trouble(config, grid, keep_out, pose, places):
-        raise InputError(f"{map_file or '--goal'}: {problem}.")
+    Ground.read(map_file, None, mask, start, goals).check(config)
     options = [("config", source), ("map", map_file), ("keep-out", mask), ("start", start)]
     options += [("goal", goal) for goal in goals]
     words = [f"--{name}={value}" for name, value in options if value]

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from jitney.files.text import replacing
 from jitney.geometry import Outline, Pose, placed
-from jitney.grid import UNKNOWN, Box, Grid, bounds
+from jitney.grid import LIKELY_WALL, UNKNOWN, Box, Grid, bounds
 from jitney.kernels import Table
 from jitney.messages import Goal
 
@@ -37,11 +37,14 @@ class Drawing:
         if truth:
             columns, rows = (self._wall_cells(truth) - box[:2]).astype(int).T
             palette[rows, columns] *= 2
-        palette[cells >= 50] = 3
+        palette[cells >= LIKELY_WALL] = 3
         image = Image.fromarray(palette[::-1])
         image.putpalette([*FLOOR, *UNSEEN, *UNSEEN_WALL, *WALL])
         size = max(round(image.width * self._scale), 1), max(round(image.height * self._scale), 1)
-        self._image = image.convert("RGB").resize(size, Image.Resampling.BOX)
+        self._image = image.resize(size, Image.Resampling.NEAREST).convert("RGB")
+        if self._scale < 1:  # or thin walls would fall between the pixels
+            walls = Image.fromarray(palette[::-1] // 3 * 255).resize(size, Image.Resampling.BOX)
+            self._image.paste(WALL, mask=walls.point(lambda share: 255 * (share > 0)))
         self._pen = ImageDraw.Draw(self._image)
         self._key: dict[str, Colour] = {"walls not seen": UNSEEN_WALL} if truth else {}
 

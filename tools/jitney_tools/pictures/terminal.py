@@ -8,7 +8,7 @@ from rich.color import Color
 from rich.style import Style
 from rich.text import Text
 
-from jitney.grid import UNKNOWN, Box, Grid
+from jitney.grid import LIKELY_WALL, UNKNOWN, Box, Grid
 from jitney_tools.pictures.drawing import FLOOR, UNSEEN, WALL, Colour
 
 
@@ -21,7 +21,7 @@ def sketch(
     height, width = 2 * -(-height // (2 * cell)), -(-width // cell)
     box = Box(box.left, box.bottom, box.left + width * cell, box.bottom + height * cell)
     cells = grid.crop(box).reshape(height, cell, width, cell).max(axis=(1, 3))
-    pixels = np.where(cells == UNKNOWN, 0, np.where(cells >= 50, 1, 2))
+    pixels = np.where(cells == UNKNOWN, 0, np.where(cells >= LIKELY_WALL, 1, 2))
     colours = [UNSEEN, WALL, FLOOR]
     for points, colour in marks:
         places = grid.lattice.in_cells(np.array(points, np.float64)[:, :2].copy())

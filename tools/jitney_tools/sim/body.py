@@ -47,6 +47,9 @@ class Body:
         self.pose = moved(self.pose, distance, turn)
         self.trail.append(now, self.pose)
 
+    def put_down_at(self, pose: Pose) -> None:
+        self.pose, self.speed, self.yaw_rate = pose, 0.0, 0.0
+
     def _step_steered(self, dt: float, steering_us: int, throttle_us: int) -> None:
         vehicle, steering = self._config.vehicle, self._config.steering
         if steering_us:

@@ -1,7 +1,11 @@
 """The faults that a scenario can inject. Each is called as it begins, and again as it ends."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
+from msgspec import Meta
+
+from jitney.config import Section
+from jitney.geometry import Pose
 from jitney_tools.sim.rig import Rig, RigPorts, Socket
 
 FaultKind = Literal[
@@ -13,11 +17,30 @@ FaultKind = Literal[
     "board_reset",
     "board_unplugged",
     "rc_takeover",
+    "carried",
 ]
+Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Seconds = Annotated[float, Meta(ge=0, le=86400)]
 
 
-def inject(kind: FaultKind, rig: Rig, ports: RigPorts, now: float, begins: bool) -> None:
-    if kind == "lidar_silent":
+class Fault(Section, frozen=True):
+    robot: str
+    kind: FaultKind
+    at_s: Seconds
+    for_s: Seconds = 0.0
+    to: tuple[Number, Number, Number] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.kind == "carried") != (self.to is not None):
+            raise ValueError("`to: [x, y, yaw]` goes with the kind `carried`: add or remove it")
+
+
+def inject(fault: Fault, rig: Rig, ports: RigPorts, now: float, begins: bool) -> None:
+    kind = fault.kind
+    if fault.to:  # in someone's arms, it sees nothing
+        rig.lidar.blank = begins
+        rig.body.put_down_at(Pose(*fault.to))
+    elif kind == "lidar_silent":
         rig.lidar.silent = begins
     elif kind == "lidar_blank":
         rig.lidar.blank = begins

@@ -15,12 +15,10 @@ from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.messages import Goal
 from jitney.vehicle import Vehicle
-from jitney_tools.sim.faults import FaultKind
+from jitney_tools.sim.faults import Fault, Number, Seconds
 from jitney_tools.sim.rig import Parts
 from jitney_tools.sim.world import World
 
-Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
-Seconds = Annotated[float, Meta(ge=0, le=86400)]
 NOT_SIMULATED = ("link", "coordination")
 # The simulated devices are found by their USB identity, and a library's thread needs real time.
 SIMULATED_PORTS = {"lidar": {"port": "auto", "driver": "native"}, "board": {"port": "auto"}}
@@ -29,13 +27,6 @@ SIMULATED_PORTS = {"lidar": {"port": "auto", "driver": "native"}, "board": {"por
 class WalkerPlan(Section, frozen=True):
     route: Annotated[tuple[tuple[Number, Number], ...], Meta(min_length=1)]
     speed: Annotated[float, Meta(ge=0, le=10)] = 1.0
-
-
-class Fault(Section, frozen=True):
-    robot: str
-    kind: FaultKind
-    at_s: Seconds
-    for_s: Seconds = 0.0
 
 
 class RobotPlan(NamedTuple):

@@ -103,9 +103,7 @@ class Simulation:
                     (fault.at_s + fault.for_s + 1e-6, False),
                 ):
                     when = self.loop.time() + after_s
-                    self.loop.call_at(
-                        when, inject, fault.kind, robot.rig, robot.ports, when, begins
-                    )
+                    self.loop.call_at(when, inject, fault, robot.rig, robot.ports, when, begins)
         self._observe()
 
     def advance(self, seconds: float, until: Callable[[], bool] = lambda: False) -> bool:

@@ -76,7 +76,8 @@ function show() {
   document.body.classList.toggle("replay", Boolean(car.replay));
   byId("words").textContent = lost ? "No link to the car" : car.words;
   const last = car.replay ? `replay at ${car.replay[0].toFixed(1)} s` : `${car.battery_volts?.toFixed(1) ?? "?"} V`;
-  byId("figures").textContent = lost ? "Trying again…" : `${Math.abs(car.speed).toFixed(1)} m/s · ${last}`;
+  const fit = car.confidence ? `fit ${Math.round(100 * car.confidence)}%` : "no fix";
+  byId("figures").textContent = lost ? "Trying again…" : `${Math.abs(car.speed).toFixed(1)} m/s · ${fit} · ${last}`;
   byId("pending").hidden = !tools.goals.length;
   byId("arm").hidden = car.armed;
   Object.assign(byId("slider"), { hidden: !car.replay, max: car.replay?.[1] ?? 0 });
@@ -92,11 +93,8 @@ byId("details").onclick = () => document.body.classList.toggle("details");
 byId("slider").oninput = event => send({ action: "seek", seconds: Number(event.target.value) });
 byId("save").onclick = () => /^[\p{L}\p{N}_][\p{L}\p{N}_ .-]*$/u.test(byId("name").value)
   ? send({ action: "save", name: byId("name").value }) : refuse("Name the map with letters, digits and spaces.");
-byId("load").onclick = () => {
-  if (!byId("maps").value) return refuse("No map has been saved yet.");
-  send({ action: "load", name: byId("maps").value });
-  tools.choose("Set pose");
-};
+byId("load").onclick = () => byId("maps").value
+  ? send({ action: "load", name: byId("maps").value }) : refuse("No map has been saved yet.");
 byId("watch").onclick = () => {
   const hidden = !byId("camera").hidden;
   Object.assign(byId("camera"), { hidden, src: hidden ? "data:," : "api/camera" });

@@ -63,19 +63,19 @@ export class MapView {
     for (const [column, row, version] of tiles) {
       const middle = pen.getTransform().transformPoint({ x: (column + .5) * size, y: (row + .5) * size });
       if (Math.hypot(middle.x - canvas.width / 2, middle.y - canvas.height / 2) > reach * devicePixelRatio) continue;
-      const picture = this.#picture(`${column}/${row}`, edition, version);
+      const picture = this.#picture(`${origin} ${resolution}`, `${column}/${row}`, `${edition}-${version}`);
       if (picture) pen.drawImage(picture, column * size, row * size, size + .5, size + .5);
     }
     pen.restore();
   }
 
   // The last one that has arrived, while a newer is on its way.
-  #picture(place, edition, version) {
-    const key = `${edition} ${place}`, tile = this.#pictures.get(key) ?? {};
+  #picture(lattice, place, version) {
+    const key = `${lattice} ${place}`, tile = this.#pictures.get(key) ?? {};
     this.#pictures.set(key, tile);
     if (tile.version !== version) {
       tile.version = version;
-      const next = Object.assign(new Image(), { src: `api/tile/${place}?${edition}-${version}` });
+      const next = Object.assign(new Image(), { src: `api/tile/${place}?${version}` });
       next.decode().then(() => tile.picture = next, () => setTimeout(() => tile.version = null, 2000));
     }
     return tile.picture;

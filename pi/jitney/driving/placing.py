@@ -1,0 +1,81 @@
+"""The car's place on its map, given or growing: the jobs that keep it, and news of its changes."""
+
+import math
+from typing import Any
+
+from jitney.anchors import Anchors
+from jitney.driving.topics import Topics
+from jitney.geometry import Pose
+from jitney.grid import Grid
+from jitney.runtime.jobs import Job
+from jitney.runtime.supervisor import Supervisor
+from jitney.slam.graph import Graph
+from jitney.slam.growing import Mapper
+from jitney.slam.occupancy import OccupancyGrid
+from jitney.slam.odometry import Fix
+from jitney.slam.tracking import MapTracker
+
+JUMP = 0.5  # metres or radians
+
+
+class Placer:
+    """On a grid it only tracks. On a graph, which may be empty, it maps."""
+
+    def __init__(
+        self, runtime: Supervisor, topics: Topics, base: Grid | Graph, start: Pose | None
+    ) -> None:
+        self._runtime, self._topics = runtime, topics
+        self._job: Job[Any] | None = None
+        self._begin(base, start)
+
+    @property
+    def map(self) -> Grid | OccupancyGrid:
+        locator = self.locator
+        return locator.drawing if isinstance(locator, Mapper) else locator.grid
+
+    @property
+    def graph(self) -> Graph:
+        locator = self.locator
+        return locator.graph if isinstance(locator, Mapper) else Graph()
+
+    def on_map(self, odometry: Pose) -> Pose:
+        return self.locator.frame.then(odometry)
+
+    def relocate(self, pose: Pose | None, odometry: Pose, grid: Grid | None) -> None:
+        frame = pose and pose.then(odometry.inverse())
+        if self._job:
+            self._job.cancel()
+        self._job = None
+        if isinstance(self.locator, MapTracker):
+            self._begin(grid or self.locator.grid, frame)
+        elif grid or (pose and self._is_fresh and not self.locator.doubt) or not self.graph:
+            self._begin(grid or Graph(), frame)
+        else:
+            self.locator.relocate(frame)
+
+    def take(self, fix: Fix) -> bool:
+        """Gives whether the pose has changed at a stroke."""
+        before, drawing = self.locator.frame, self.map
+        if self._job and self._job.done:
+            self.locator.adopt(self._job.result)
+            self._job = None
+            self._publish_anchors()
+        if is_redrawn := self.map is not drawing:
+            self._topics.shift.publish(self.locator.frame.then(before.inverse()))
+            before = self.locator.frame
+        self.locator.take(fix)
+        if self._job is None and (chore := self.locator.chore()):
+            self._job = self._runtime.start_job(chore, math.inf)
+        x, y, turn = before.then(fix.cloud.pose).step_to(self.on_map(fix.cloud.pose))
+        if has_jumped := max(math.hypot(x, y), abs(turn)) > JUMP:
+            self._topics.jump.publish(math.hypot(x, y))
+        return is_redrawn or has_jumped
+
+    def _begin(self, base: Grid | Graph, frame: Pose | None) -> None:
+        self.locator = MapTracker(base, frame) if isinstance(base, Grid) else Mapper(base, frame)
+        self._is_fresh = isinstance(base, Graph) and not len(base)
+        self._publish_anchors()
+
+    def _publish_anchors(self) -> None:
+        locator = self.locator
+        self._topics.anchors.publish(locator.anchors if isinstance(locator, Mapper) else Anchors())

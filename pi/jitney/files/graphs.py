@@ -1,0 +1,119 @@
+"""The pose graph that is saved with a map: MAP.graph.npz, beside MAP.yaml."""
+
+import io
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jitney.errors import InputError
+from jitney.files.text import open_input
+from jitney.geometry import Pose
+from jitney.messages import Cloud
+from jitney.slam.graph import Graph, Keyframe
+from jitney.slam.occupancy import check_extent
+from jitney.slam.solver import Edges
+
+VERSION = 1
+LARGEST_MB = 2000
+FARTHEST_RETURN = 250.0
+# Each array's type, and the shape of a row. The last two hold every keyframe's rows, end to end.
+ARRAYS: dict[str, tuple[type, tuple[int, ...]]] = {
+    "poses": (np.float64, (3,)),
+    "clouds": (np.float64, (6,)),  # the order, the pose from the keyframe's, and the lidar's place
+    "counts": (np.int64, (2,)),  # of surfels and of points
+    "start": (np.int64, ()),
+    "end": (np.int64, ()),
+    "step": (np.float64, (3,)),
+    "information": (np.float64, (3, 3)),
+    "doubtful": (np.bool_, ()),
+    "surfels": (np.float32, (5,)),
+    "points": (np.float32, (2,)),
+}
+
+
+def graph_path(map_file: Path) -> Path:
+    return map_file.with_suffix(".graph.npz")
+
+
+def read_graph(map_file: Path) -> Graph:
+    path = graph_path(map_file)
+    if not path.is_file():
+        raise InputError(
+            f"There is no {path}. Only a map that Jitney has made, with loops closed, can be "
+            "extended: give its .yaml file, with its pose graph beside it."
+        )
+    with open_input(path) as file:
+        return decoded_graph(file, path)
+
+
+def encoded_graph(graph: Graph) -> bytes:
+    surfels, clouds = zip(*graph.keyframes, strict=True)
+    rows: dict[str, Any] = {
+        "poses": graph.poses,
+        "clouds": [(cloud.time, *cloud.pose, *cloud.origin) for cloud in clouds],
+        "counts": [(len(each.surfels), len(each.cloud.points)) for each in graph.keyframes],
+        **graph.edges._asdict(),
+        "surfels": np.vstack(surfels),
+        "points": np.vstack([cloud.points for cloud in clouds]),
+    }
+    arrays: dict[str, Any] = {name: np.asarray(rows[name], ARRAYS[name][0]) for name in ARRAYS}
+    file = io.BytesIO()
+    np.savez(file, version=VERSION, **arrays)
+    return file.getvalue()
+
+
+def decoded_graph(file: Any, source: object) -> Graph:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > LARGEST_MB * 2**20:
+                raise InputError(f"{source} is over {LARGEST_MB} MB. Map the place in parts.")
+            if _array(archive, "version") > VERSION:
+                raise InputError(f"{source} was written by a later Jitney. Upgrade Jitney.")
+            arrays = {name: _array(archive, name) for name in ARRAYS}
+        _check(arrays)
+    except InputError:
+        raise
+    except Exception:  # zipfile, zlib and numpy each have their own errors for damage
+        raise InputError(f"{source} is damaged. Copy it again, or make the map anew.") from None
+    check_extent(arrays["poses"], source)
+    return _graph(arrays)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    return np.asarray(np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False))
+
+
+def _check(arrays: Mapping[str, NDArray[Any]]) -> None:
+    for name, (kind, row) in ARRAYS.items():
+        array = arrays[name]
+        if array.dtype != kind or array.shape[1:] != row or not np.isfinite(array).all():
+            raise ValueError
+    nodes, counts, ends = len(arrays["poses"]), arrays["counts"], (arrays["start"], arrays["end"])
+    links = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
+    reaches = arrays["surfels"], arrays["points"], arrays["clouds"][:, 1:3], arrays["clouds"][:, 4:]
+    if not (
+        len(arrays["clouds"]) == len(counts) == nodes > 0
+        and len({len(arrays[name]) for name in Edges._fields}) == 1
+        and counts.min() >= 0
+        and counts.sum(axis=0).tolist() == [len(arrays["surfels"]), len(arrays["points"])]
+        and all(np.abs(reach).max(initial=0) < FARTHEST_RETURN for reach in reaches)
+        and connected_components(links, directed=False)[0] == 1
+    ):
+        raise ValueError
+
+
+def _graph(arrays: Mapping[str, NDArray[Any]]) -> Graph:
+    surfel_ends, point_ends = np.cumsum(arrays["counts"], axis=0)[:-1].T
+    surfels = np.split(arrays["surfels"].astype(np.float64), surfel_ends)
+    points = np.split(arrays["points"].astype(np.float64), point_ends)
+    keyframes = tuple(
+        Keyframe(seen, Cloud(row[0], Pose(*row[1:4]), (row[4], row[5]), returns))
+        for row, seen, returns in zip(arrays["clouds"].tolist(), surfels, points, strict=True)
+    )
+    return Graph(keyframes, arrays["poses"], Edges._make(arrays[name] for name in Edges._fields))

@@ -1,0 +1,155 @@
+"""The car's own map: drawn scan by scan, while a job builds the pose graph behind it.
+
+A small correction is eased into the pose. A large one comes with the map drawn anew, so that the
+car, the walls and the route can all move at one stroke.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.anchors import Anchors
+from jitney.geometry import Pose
+from jitney.messages import Cloud
+from jitney.slam.closing import GraphBuilder
+from jitney.slam.finding import Finding
+from jitney.slam.graph import Graph
+from jitney.slam.occupancy import RETURN_S, OccupancyGrid
+from jitney.slam.odometry import Fix, is_a_stride
+from jitney.slam.tracking import MapTracker
+from jitney.work import Work
+
+DRAW_AT_REST_S = 1.0
+REDRAW_FROM, LEVER = 0.08, 5.0  # how far a wall, that far from its keyframe, may be out of place
+EASING, LEAST_EASING = 0.1, 0.01  # for each scan: a share of what is left, and metres
+CARRIED_FIT, CARRIED_SCANS = 0.3, 2
+KEYFRAMES_IN_A_JOB = 20
+
+
+class _Stride(NamedTuple):
+    fix: Fix
+    drawn_at: Pose
+
+
+class Digest(NamedTuple):
+    graph: Graph
+    anchors: Anchors
+    frame: Pose
+    redrawn: OccupancyGrid | None
+
+
+class Mapper:
+    """Like a `MapTracker` to its caller. It first finds its place on `graph`, if that has any."""
+
+    def __init__(self, graph: Graph, frame: Pose | None) -> None:
+        self.graph, self.anchors = graph, Anchors(graph.poses)
+        self.drawing = OccupancyGrid(graph.clouds())
+        self.frame = self._true_frame = frame or Pose()
+        self._tracker: MapTracker | None = None
+        self._builder: GraphBuilder | None = None
+        self._digesting: GraphBuilder | None = None
+        self._backlog: list[_Stride] = []
+        self._strode_to = Pose()
+        self._fit, self._misfits, self._drawn_at = 1.0, 0, -math.inf
+        if len(graph):
+            self.relocate(frame)
+
+    @property
+    def doubt(self) -> str:
+        return self._tracker.doubt if self._tracker else ""
+
+    @property
+    def confidence(self) -> float:
+        return 0.0 if self._tracker else self._fit
+
+    def relocate(self, frame: Pose | None, is_lost: bool = False) -> None:
+        """Stop mapping until the scan fits the map: at `frame`, or wherever a search finds."""
+        self._tracker = MapTracker(self.drawing.grid(), frame, is_whole=False)
+        if is_lost:
+            self._tracker.lose_place()
+        self.frame, self._builder, self._backlog = frame or self.frame, None, []
+
+    def take(self, fix: Fix) -> None:
+        if self._tracker:
+            self._tracker.take(fix)
+            if self._tracker.doubt:
+                return
+            self.frame = self._true_frame = self._tracker.frame
+            self._tracker, self._misfits = None, 0
+        elif self._builder and self._was_carried(fix):
+            self.relocate(self.frame, is_lost=True)
+            return
+        self._ease(fix.cloud.pose)
+        if fix.is_sound:
+            self._map(fix)
+
+    def chore(self) -> Work[Digest | Finding | None] | None:
+        if self._tracker:
+            return self._tracker.chore()
+        if not (self._builder and self._backlog):
+            return None
+        strides = self._backlog[:KEYFRAMES_IN_A_JOB]
+        del self._backlog[:KEYFRAMES_IN_A_JOB]
+        self._digesting = self._builder
+        return _digest(self._builder, strides, self.anchors)
+
+    def adopt(self, result: Digest | Finding | None) -> None:
+        if not isinstance(result, Digest):
+            if self._tracker:
+                self._tracker.adopt(result)
+        elif self._digesting is self._builder:  # or else it was lost meanwhile
+            self.graph, self.anchors, self._true_frame, redrawn = result
+            if redrawn:
+                self.drawing, self.frame, self._drawn_at = redrawn, result.frame, -math.inf
+                self._backlog = [self._drawn(stride.fix) for stride in self._backlog]
+
+    def _was_carried(self, fix: Fix) -> bool:
+        if len(fix.surfels):
+            self._fit += EASING * (fix.fit - self._fit)
+            self._misfits = self._misfits + 1 if fix.fit < CARRIED_FIT else 0
+        return self._misfits >= CARRIED_SCANS and len(self.graph) > 0
+
+    def _ease(self, odometry: Pose) -> None:
+        pose = self.frame.then(odometry)
+        x, y, yaw = pose.step_to(self._true_frame.then(odometry))
+        left = math.hypot(x, y) + abs(yaw)
+        share = max(EASING, LEAST_EASING / max(left, LEAST_EASING))
+        self.frame = pose.then(Pose(share * x, share * y, share * yaw)).then(odometry.inverse())
+
+    def _map(self, fix: Fix) -> None:
+        if self._builder is None or is_a_stride(self._strode_to, fix.cloud.pose):
+            self._builder = self._builder or GraphBuilder(self.graph, self._on_map(fix).pose)
+            self._strode_to = fix.cloud.pose
+            self._backlog.append(self._drawn(fix))
+        elif fix.keyframe or fix.cloud.time - self._drawn_at > DRAW_AT_REST_S:
+            self._drawn(fix)
+
+    def _drawn(self, fix: Fix) -> _Stride:
+        cloud = self._on_map(fix)
+        self.drawing.add(cloud)
+        self._drawn_at = cloud.time
+        return _Stride(fix, cloud.pose)
+
+    def _on_map(self, fix: Fix) -> Cloud:
+        return replace(fix.cloud, pose=self.frame.then(fix.cloud.pose))
+
+
+def _digest(builder: GraphBuilder, strides: list[_Stride], anchors: Anchors) -> Work[Digest]:
+    drawn, solves = anchors.poses, builder.solves
+    for fix, drawn_at in strides:
+        yield from builder.add(fix)
+        if len(builder.graph) > len(drawn):
+            drawn = np.vstack([drawn, drawn_at])
+    graph = builder.graph
+    frame = builder.footing.pose_in(graph).then(strides[-1].fix.cloud.pose.inverse())
+    x, y, yaw = (graph.poses - drawn).T
+    out_of_place = np.hypot(x, y) + LEVER * 2 * np.abs(np.sin(yaw / 2))
+    if builder.solves == solves or out_of_place.max() < REDRAW_FROM:
+        return Digest(graph, Anchors(drawn), frame, None)
+    drawing = OccupancyGrid()
+    for cloud in graph.clouds():
+        drawing.add(cloud)
+        yield RETURN_S * len(cloud.points)
+    return Digest(graph, Anchors(graph.poses), frame, drawing)

@@ -1,0 +1,27 @@
+"""Comparing two trajectories of one log."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jitney.geometry import Pose, placed
+from jitney.kernels import Table
+
+
+def read_poses(path: Path) -> Table:
+    """Rows of x, y and yaw, from a TUM file."""
+    rows = np.loadtxt(path, ndmin=2)
+    return np.column_stack([rows[:, 1:3], 2 * np.arctan2(rows[:, 6], rows[:, 7])])
+
+
+def alignment(poses: Table, onto: Table) -> Pose:
+    """The rigid motion that lays them best on the others."""
+    these, those = (rows[:, 0] + 1j * rows[:, 1] for rows in (poses, onto))
+    yaw = float(np.angle(np.vdot(these - these.mean(), those - those.mean())))
+    shift = complex(those.mean() - these.mean() * np.exp(1j * yaw))
+    return Pose(shift.real, shift.imag, yaw)
+
+
+def aligned_rms(poses: Table, others: Table) -> float:
+    errors = (placed(alignment(poses, others), poses) - others)[:, :2]
+    return float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))
