@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jitney.car import Car
 from jitney.files.settings import load_config
 from jitney.geometry import Pose
 from jitney.messages import Goal
@@ -23,6 +24,16 @@ from jitney_tools.sim.simulation import Simulation
 JITNEY = [sys.executable, "-m", "jitney_tools"]
 ON_THE_MAP = "--map", "map.yaml", "--start", "1,3,0"
 ROOM = floor(14, 6, [(3, 5, 4, 6), (8, 0, 8.5, 0.8), (11, 5.2, 12.5, 6)])
+RING = floor(
+    26,
+    16,
+    [
+        *[(2.5, 2.5, 23.5, 13.5), (5, 0, 5.6, 0.4), (9, 2.1, 11, 2.5), (16, 0, 16.3, 0.5)],
+        *[(20, 2.2, 20.5, 2.5), (25.5, 5, 26, 7), (23.5, 10, 23.9, 10.6), (18, 15.5, 19.5, 16)],
+        *[(12, 13.5, 12.4, 14), (6, 15.6, 6.9, 16), (0, 9, 0.5, 9.4), (2.1, 5, 2.5, 6.5)],
+    ],
+)
+RING_CORNERS = [(1.25, 1.25), (24.75, 1.25), (24.75, 14.75), (1.25, 14.75)]
 CAR = Vehicle.from_config(load_config("f1tenth"))
 ROVER = {"vehicle": {"kind": "differential", "length": 0.42, "width": 0.33, "rear_overhang": 0.21}}
 
@@ -55,6 +66,13 @@ def scene(
     return Simulation(
         Scenario(grid, (robot,), 90.0, walkers, faults, slowdown), seed, paced, folder
     )
+
+
+def told(simulation, start, grid=None, graph=None):
+    """Give its car a start and a map of its own, which need not be the true ones."""
+    robot = simulation.robots[0]
+    robot.car = Car(robot.plan.config, robot.car.runtime, robot.ports, start, grid, None, graph)
+    return simulation
 
 
 def driven(*arguments, **options):

@@ -7,9 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jitney.errors import InputError
+from jitney.files import limits
 from jitney.files.logs import read_scans
+from jitney.geometry import Pose
 from tests import logs
 
+MOUNT = Pose(0.3, -0.1, 2.0)
 NAMES = ["plain", "bz2", "gz", "xz", "utf16", "ros1.bag", "descending.bag", "mcap", "db3", "folder"]
 
 
@@ -32,13 +35,48 @@ def files(tmp_path_factory):
     }
 
 
-@pytest.mark.parametrize("use_wheels", [True, False])
-@pytest.mark.parametrize("name", NAMES)
-def test_every_format_gives_the_true_track(files, name, use_wheels):
-    stamps, poses = zip(*logs.mapped(files[name], use_wheels).trajectory, strict=True)
+def assert_true_track(mapped):
+    stamps, poses = zip(*mapped.trajectory, strict=True)
     assert stamps == pytest.approx([logs.FIRST_STAMP + n / 10 for n in range(100)], abs=1e-4, rel=0)
     for true, found in zip(logs.TRACK, poses, strict=True):
         assert logs.TRACK[0].then(found).distance_to(true) < 0.04
+
+
+@pytest.mark.parametrize("use_wheels", [True, False])
+@pytest.mark.parametrize("name", NAMES)
+def test_every_format_gives_the_true_track(files, name, use_wheels):
+    assert_true_track(logs.mapped(files[name], use_wheels))
+
+
+@pytest.mark.parametrize("tf_topic", ["/tf_static", "/tf"])
+@pytest.mark.parametrize("upside_down", [False, True])
+def test_a_bag_gives_the_lidar_s_mount(tmp_path, tf_topic, upside_down):
+    options = {"mount": MOUNT, "upside_down": upside_down, "tf_topic": tf_topic}
+    assert_true_track(logs.mapped(logs.write_bag(tmp_path / "bag", "MCAP", **options)))
+
+
+def test_a_carmen_log_gives_the_lidar_s_mount(tmp_path):
+    (tmp_path / "log").write_text(logs.carmen(mount=MOUNT))
+    assert_true_track(logs.mapped(tmp_path / "log"))
+
+
+@pytest.mark.parametrize("wheels_topic", ["/odom", "/tf"])
+def test_a_bag_gives_its_wheels_and_gyro_with_no_metadata(tmp_path, wheels_topic):
+    bag = logs.write_bag(tmp_path / "bag", "SQLITE3", wheels_topic=wheels_topic, has_gyro=True)
+    (bag / "metadata.yaml").unlink()
+    for scan, true in zip(read_scans(bag), logs.TRACK, strict=True):
+        assert scan.wheels == pytest.approx(true, abs=1e-4)
+        assert scan.heading == pytest.approx(true.yaw, abs=1e-4)
+    assert_true_track(logs.mapped(bag))
+
+
+def test_a_log_past_the_limits_is_refused(files, monkeypatch):
+    for limit, words in (("MOST_BEAMS", "over 99 beams"), ("MOST_SCANS", "over 99 scans")):
+        with monkeypatch.context() as patch:
+            patch.setattr(limits, limit, 99)
+            for name in ("plain", "mcap"):
+                with pytest.raises(InputError, match=words):
+                    list(read_scans(files[name]))
 
 
 @pytest.mark.parametrize("name", ["plain", "gz", "xz", "ros1.bag"])
@@ -69,6 +107,7 @@ def test_several_topics_are_listed_and_one_is_chosen(tmp_path):
     with pytest.raises(InputError, match="--topic: /front, /rear"):
         next(read_scans(bag))
     assert len(list(read_scans(bag, "rear"))) == 100
+    assert len(list(read_scans(logs.write_bag(tmp_path / "b", topics=("/rear", "/scan"))))) == 100
 
 
 @pytest.mark.parametrize(("name", "scans"), [("rplidar-a1.mcap", 3936), ("fr079.clf.bz2", 4934)])

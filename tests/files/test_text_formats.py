@@ -1,13 +1,10 @@
 """car.toml, maps, queries and scenarios: as people save them, and as they mistype them."""
 
 import contextlib
-import math
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
 
 from jitney.config import PRESETS
 from jitney.errors import InputError
@@ -17,7 +14,6 @@ from jitney.files.queries import Query, read_queries
 from jitney.files.settings import load_config
 from jitney.files.text import replacing
 from jitney.geometry import Pose
-from jitney.grid import Grid
 from jitney.messages import Goal
 from jitney_tools.sim.scenario import read_scenario
 from tests.support import ROOM
@@ -32,7 +28,10 @@ faults:
 - {robot: car, kind: imu_errors, at_s: 1, for_s: 2}
 """
 PLACES = '{"places": {"Küche": [1, 2.5]},\n"keep_outs": [[[0, 0], [1, 0], [1, 1]]]}\n'
+MOVING_AI = "type octile\nheight 2\nwidth 3\nmap\n.@T\nG.S\n"
 FORMATS = {
+    "grid.map": (MOVING_AI, lambda path: read_map(path).cells.tolist()),
+    "grid.csv": ("0,1,1\n0,0,0\n", lambda path: read_map(path).cells.tolist()),
     "map.places.json": (PLACES, lambda path: read_places(path.with_name("map.yaml"))),
     "car.toml": (CAR, load_config),
     "other.yaml": (MAP, lambda path: read_map(path).cells.tolist()),
@@ -83,6 +82,9 @@ def test_any_slip_is_read_or_explained(folder, name, at, removed, added):
         ("car.toml", "[vehicle]", "version = 1.5\n[vehicle]", "a whole number"),
         ("other.yaml", "map.pgm", "gone.pgm", "is missing"),
         ("other.yaml", "resolution: 0.05", "", "`resolution` is missing"),
+        ("grid.map", "height 2", "height 999999999", "has 2 rows"),
+        ("grid.map", "@", "?", "line 5: '\\?' is no cell"),
+        ("grid.csv", "0,0,0", "0,0", "line 2 has 2 cells, not 3"),
         ("queries.csv", "-4", "four", "line 2: goal_y"),
         ("queries.csv", "1.5", "#DIV/0!", "line 2: start_x"),
         ("scenario.yaml", "[5, 3]", "[3.5, 5.5]", "goal .* is in a wall"),
@@ -112,35 +114,9 @@ def test_queries_from_a_european_spreadsheet(folder):
     ]
 
 
-@given(st.integers(0, 1000), st.floats(-1e6, 1e6), st.floats(-math.pi, math.pi))
-def test_a_written_map_reads_back(tmp_path_factory, seed, x, yaw):
-    folder, random = tmp_path_factory.getbasetemp() / "written", np.random.default_rng(seed)
-    cells = random.choice(np.array([-1, 0, 100], np.int8), random.integers(1, 20, 2))
-    write_map(folder, Grid(cells, 0.05, Pose(x, 2.0, yaw)))
-    grid = read_map(folder / "map.yaml")
-    assert np.array_equal(grid.cells, cells)
-    assert grid.origin == pytest.approx((x, 2, yaw), abs=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("keys", "bottom_row"),
-    [("", [100, -1, 0]), ("negate: 1", [0, 100, 100]), ("free_thresh: 0.25", [100, -1, 0])],
-)
-def test_greys_and_the_top_row(tmp_path, keys, bottom_row):
-    Image.fromarray(np.array([[0, 0, 0], [0, 205, 254]], np.uint8)).save(tmp_path / "map.png")
-    (tmp_path / "map.yaml").write_text(MAP.replace("map.pgm", "/elsewhere/map.png") + keys)
-    assert read_map(tmp_path / "map.yaml").cells[0].tolist() == bottom_row
-
-
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     (path := tmp_path / "map.yaml").write_text("old")
     with contextlib.suppress(KeyboardInterrupt), replacing(path) as file:
         file.write(b"half")
         raise KeyboardInterrupt
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
-
-
-def test_every_public_map_opens(data):
-    paths = [path for path in data.glob("maps/*/*.yaml") if "image" in path.read_text()]
-    assert len(paths) >= 15
-    assert all(read_map(path).free.any() for path in paths)

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from jitney.car import Car
 from jitney_tools.sim.floors import floor
-from tests.support import ROOM, assert_arrived, driven, pose, scene
+from tests.support import ROOM, assert_arrived, driven, pose, scene, told
 
 
 @pytest.mark.parametrize("knows_map", [True, False])
@@ -29,12 +28,9 @@ def test_its_own_map_is_neither_mirrored_nor_blurred():
 
 
 def told_it_starts_at(start):
-    simulation = scene([(9, 3, 0)], start=(3, 3, 0))
-    robot = simulation.robots[0]
-    robot.car = Car(robot.plan.config, robot.car.runtime, robot.ports, start, ROOM)
-    with simulation:
+    with told(scene([(9, 3, 0)], start=(3, 3, 0)), start, ROOM) as simulation:
         simulation.run()
-    return robot
+    return simulation.robots[0]
 
 
 def test_a_start_pose_that_is_a_little_off_is_corrected():

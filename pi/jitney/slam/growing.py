@@ -14,17 +14,17 @@ from jitney.anchors import Anchors
 from jitney.geometry import Pose
 from jitney.messages import Cloud
 from jitney.slam.closing import GraphBuilder
-from jitney.slam.finding import Finding
 from jitney.slam.graph import Graph
 from jitney.slam.occupancy import RETURN_S, OccupancyGrid
 from jitney.slam.odometry import Fix, is_a_stride
 from jitney.slam.tracking import MapTracker
+from jitney.slam.verdicts import Verdict
 from jitney.work import Work
 
 DRAW_AT_REST_S = 1.0
 REDRAW_FROM, LEVER = 0.08, 5.0  # how far a wall, that far from its keyframe, may be out of place
 EASING, LEAST_EASING = 0.1, 0.01  # for each scan: a share of what is left, and metres
-CARRIED_FIT, CARRIED_SCANS = 0.3, 2
+CARRIED_FIT = 0.3
 KEYFRAMES_IN_A_JOB = 20
 
 
@@ -52,7 +52,7 @@ class Mapper:
         self._digesting: GraphBuilder | None = None
         self._backlog: list[_Stride] = []
         self._strode_to = Pose()
-        self._fit, self._misfits, self._drawn_at = 1.0, 0, -math.inf
+        self._fit, self._drawn_at = 1.0, -math.inf
         if len(graph):
             self.relocate(frame)
 
@@ -77,15 +77,16 @@ class Mapper:
             if self._tracker.doubt:
                 return
             self.frame = self._true_frame = self._tracker.frame
-            self._tracker, self._misfits = None, 0
-        elif self._builder and self._was_carried(fix):
+            self._tracker = None
+        elif len(self.graph) and fix.is_sound and fix.fit < CARRIED_FIT:
             self.relocate(self.frame, is_lost=True)
             return
         self._ease(fix.cloud.pose)
         if fix.is_sound:
+            self._fit += EASING * (fix.fit - self._fit)
             self._map(fix)
 
-    def chore(self) -> Work[Digest | Finding | None] | None:
+    def chore(self) -> Work[Digest | Verdict] | None:
         if self._tracker:
             return self._tracker.chore()
         if not (self._builder and self._backlog):
@@ -95,7 +96,7 @@ class Mapper:
         self._digesting = self._builder
         return _digest(self._builder, strides, self.anchors)
 
-    def adopt(self, result: Digest | Finding | None) -> None:
+    def adopt(self, result: Digest | Verdict | None) -> None:
         if not isinstance(result, Digest):
             if self._tracker:
                 self._tracker.adopt(result)
@@ -104,12 +105,6 @@ class Mapper:
             if redrawn:
                 self.drawing, self.frame, self._drawn_at = redrawn, result.frame, -math.inf
                 self._backlog = [self._drawn(stride.fix) for stride in self._backlog]
-
-    def _was_carried(self, fix: Fix) -> bool:
-        if len(fix.surfels):
-            self._fit += EASING * (fix.fit - self._fit)
-            self._misfits = self._misfits + 1 if fix.fit < CARRIED_FIT else 0
-        return self._misfits >= CARRIED_SCANS and len(self.graph) > 0
 
     def _ease(self, odometry: Pose) -> None:
         pose = self.frame.then(odometry)

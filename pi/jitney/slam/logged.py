@@ -16,6 +16,7 @@ from jitney.slam.ekf import LOGGED_GYRO, NOTHING, WHEELS, Noise, Sources
 from jitney.slam.odometry import Fix, Odometry
 from jitney.slam.tracking import MapTracker
 from jitney.trail import pose_at
+from jitney.work import finish
 
 LONGEST_GAP_S = 1.0
 WILDEST_STEP = 5.0  # metres between scans: beyond it the wheel odometry was reset
@@ -48,7 +49,9 @@ def locate_log(grid: Grid, start: Pose | None, scans: Iterable[Tracked]) -> Iter
     """As the car would, knowing only the scans so far."""
     tracker = MapTracker(grid, start)
     for stamp, fix, at_stamp in scans:
-        tracker.take_and_search(fix)
+        tracker.take(fix)
+        if work := tracker.chore():  # a log can wait for it
+            tracker.adopt(finish(work))
         pose = tracker.frame.then(fix.cloud.pose).then(at_stamp)
         yield Located(stamp, pose, tracker.confidence, tracker.doubt)
 

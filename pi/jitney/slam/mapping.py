@@ -15,10 +15,13 @@ from jitney.slam.logged import Tracked
 from jitney.slam.occupancy import OccupancyGrid, check_extent
 from jitney.slam.odometry import Fix, is_a_stride
 from jitney.slam.refining import Sample, refined
-from jitney.slam.tracking import MapTracker
+from jitney.slam.tracking import VIEW_STRIDES
+from jitney.slam.verdicts import Finder
+from jitney.slam.walls import Sighting, view_of
 from jitney.work import finish
 
 DRAW_AT_REST_S = 2.0
+BEYOND_DOUBT = 0.95
 
 
 class Mapped(NamedTuple):
@@ -80,13 +83,22 @@ class LogMapper:
         return self._mapped(poses, graph.at(placed), old.clouds(), closures)
 
     def _foothold(self, old: Graph) -> tuple[int, Pose | None]:
-        """The first scan that shows where on the old map the log is, and its pose there."""
-        tracker = MapTracker(OccupancyGrid(old.clouds()).grid(), None)
-        for number in self._drawn:
-            tracker.take_and_search(self._fix(number))
-            if not tracker.doubt:
-                return number, tracker.frame.then(self._samples[number].odometry)
-        return 0, None
+        """The scan that best shows where on the old map the log is, and its pose there. Not the
+        first that seems to: new ground can look like old."""
+        numbers: list[int] = []
+        for number, fix in self._drawn.items():
+            if not numbers or is_a_stride(self._samples[numbers[-1]].odometry, fix.cloud.pose):
+                numbers.append(number)
+        finder, best, most = Finder(OccupancyGrid(old.clouds()).grid()), None, 0.0
+        for end in range(0, len(numbers), min(1 + len(numbers) // 30, VIEW_STRIDES // 2)):
+            seen = [Sighting.of(self._fix(n)) for n in numbers[: end + 1][-VIEW_STRIDES:]]
+            seat = finish(finder.find(view_of(seen), None)).seat
+            worth = seat.agreement.score * (len(seen) / VIEW_STRIDES) ** 0.25 if seat else 0.0
+            if seat and worth > most:
+                best, most = (numbers[end], seat.pose), worth
+            if most > BEYOND_DOUBT:
+                break
+        return best or (0, None)
 
     def _fix(self, number: int) -> Fix:
         fix = self._drawn[number]

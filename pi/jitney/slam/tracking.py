@@ -12,12 +12,10 @@ import numpy as np
 
 from jitney.geometry import Pose
 from jitney.grid import Grid
-from jitney.kernels import Table
-from jitney.slam.finding import Finding, find, is_same_place
 from jitney.slam.odometry import Fix, is_a_stride
-from jitney.slam.search import Search
+from jitney.slam.verdicts import Finder, Verdict
 from jitney.slam.walls import Agreement, Sighting, Walls, view_of
-from jitney.work import Work, finish
+from jitney.work import Work
 
 TOLD_COVARIANCE = np.diag([0.2, 0.2, 0.1]) ** 2
 # Small, so that the pose creeps towards the map's rather than jumping to it.
@@ -25,6 +23,7 @@ DRIFT_COVARIANCE = np.diag([0.003, 0.003, 0.0007]) ** 2
 POOR_FIT = 0.3
 MAPPED = 0.25  # the share of a scan that the map must know, to be a judge of it
 TOLD_SCORE, FOUND_SCORE, SUSPECT_SCORE, LOST_SCORE = 0.25, 0.7, 0.5, 0.05
+CHECK_STRIDES = 2
 SMOOTHING = 0.1
 BREAK_FIT, BREAK_SCANS = 0.6, 3
 FARTHEST_OFF_THE_MAP = 20.0
@@ -54,6 +53,8 @@ class MapTracker:
         self._before_break, self._since_break = 0.0, BREAK_SCANS
         self._on_the_map = Pose()
         self._strides: deque[Sighting] = deque(maxlen=VIEW_STRIDES)
+        self._unchecked = 0  # strides
+        self._confirm_in = math.inf  # strides, until a longer view must bear a search out
         self._latest: Fix | None = None
         self._searched: Pose | None = None  # from where, if that search still counts
         self._search_at, self._pause_s = -math.inf, PAUSE_S
@@ -70,46 +71,50 @@ class MapTracker:
             self._searched = None
         if not self._strides or is_a_stride(self._strides[-1].pose, seen.pose):
             self._strides.append(seen)
-            self._pause_s = PAUSE_S if self.doubt else self._pause_s
+            self._unchecked, self._confirm_in = self._unchecked + 1, self._confirm_in - 1
+            if self.doubt and len(self._strides) < VIEW_STRIDES:  # the view is still growing
+                self._pause_s = min(self._pause_s, 2 * PAUSE_S)
         if not self.doubt:
             self._follow(fix, seen)
         elif self._enough < math.inf:
             self._try_here(fix, seen)
 
-    def chore(self) -> Work[Finding | None] | None:
+    def chore(self) -> Work[Verdict] | None:
         """Work to do, if any is called for. Hand its result to `adopt`, before asking again."""
         fix = self._latest
-        is_content = not self.doubt and self._score > SUSPECT_SCORE
-        if fix is None or is_content or fix.cloud.time < self._search_at:
+        if fix is None:
             return None
-        self._searched = fix.cloud.pose
-        return self._finder.find(view_of([*self._strides, Sighting.of(fix)]))
-
-    def adopt(self, found: Finding | None) -> None:
-        searched, self._searched = self._searched, None
-        if searched is None or self._latest is None:
-            return
-        self._search_at = self._latest.cloud.time + self._pause_s
+        is_content = not self.doubt and self._score > SUSPECT_SCORE and self._confirm_in > 0
+        must_search = not is_content and fix.cloud.time >= self._search_at
+        if not must_search and (self.doubt or self._unchecked < CHECK_STRIDES):
+            return None
+        self._searched, self._unchecked = fix.cloud.pose, 0
+        view = view_of([*self._strides, Sighting.of(fix)])
+        believed = None if self.doubt else self.frame.then(fix.cloud.pose)
+        if believed and not must_search:
+            return self._finder.check(view, believed)
+        self._search_at, self._confirm_in = fix.cloud.time + self._pause_s, math.inf
         self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
-        if found is None or found.agreement.score < FOUND_SCORE:
-            self.doubt = NO_FIT if self.doubt in (LOOKING, ALIKE) else self.doubt
-        elif not found.is_alone:
-            self.doubt = self.doubt and ALIKE
-        elif self.doubt or not is_same_place(found.pose, self.frame.then(searched)):
-            self._settle(found.pose, searched, found.agreement.score)
+        return self._finder.find(view, believed)
+
+    def adopt(self, verdict: Verdict | None) -> None:
+        searched, self._searched = self._searched, None
+        if searched is None or verdict is None:
+            return
+        if verdict.seat:
+            self._confirm_in = VIEW_STRIDES if self.doubt else self._confirm_in
+            self._settle(verdict.seat.pose, searched, verdict.seat.agreement.score)
+        elif self.doubt and verdict.is_ambiguous:
+            self.doubt = ALIKE
+        elif self.doubt in (LOOKING, ALIKE):
+            self.doubt = NO_FIT
 
     def lose_place(self) -> None:
         self._lose(LOST, FOUND_SCORE)
 
-    def take_and_search(self, fix: Fix) -> None:
-        """For a log, which can wait."""
-        self.take(fix)
-        if work := self.chore():
-            self.adopt(finish(work))
-
     @cached_property
-    def _finder(self) -> "_Finder":
-        return _Finder(self._walls.grid)
+    def _finder(self) -> Finder:
+        return Finder(self._walls.grid)
 
     def _follow(self, fix: Fix, seen: Sighting) -> None:
         guess = self.frame.then(seen.pose)
@@ -152,20 +157,6 @@ class MapTracker:
         self._may_be_unmapped = False
         self._strides.clear()
         self._searched, self._search_at, self._pause_s = None, -math.inf, PAUSE_S
-
-
-class _Finder:
-    """What a search needs for itself, as it runs on another thread."""
-
-    def __init__(self, grid: Grid) -> None:
-        self._walls = Walls(grid)
-        self._search: Search | None = None
-
-    def find(self, view: Table) -> Work[Finding | None]:
-        if self._search is None:
-            self._search = Search(self._walls.grid)
-            yield self._search.making_s
-        return (yield from find(self._search, self._walls, view, None))
 
 
 def _score_on_mapped_ground(agreement: Agreement) -> float | None:

@@ -63,7 +63,7 @@ def trial(grid: Grid, scans: Sequence[LoggedScan], truth: Table) -> Trial:
         true, gap_s = Pose(*truth[number].tolist()), scans[number].stamp - scans[before].stamp
         x, y, turn = Pose(*truth[before].tolist()).step_to(true)
         if max(np.hypot(x, y), abs(turn)) > MOVING * gap_s:
-            moved_s += gap_s / max(number - before, 1)
+            moved_s += max(gap_s, 0.0) / max(number - before, 1)
         if not located.doubt:
             error = located.pose.distance_to(true)
             worst = max(worst, error)

@@ -1,0 +1,77 @@
+"""With no start pose, on the wrong map, among look-alike rooms, and after being carried off."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jitney.files.maps import write_map
+from jitney.messages import Mode
+from jitney.orders import Arm
+from jitney.slam import tracking
+from jitney_tools.sim.floors import demo_scenario, floor
+from tests import logs
+from tests.support import assert_arrived, collected, jitney_json, pose, scene, told
+
+OFFICE = demo_scenario().grid
+TWIN_ROOMS = floor(12.1, 5, [(6, 0, 6.1, 5), (1, 4, 2.5, 5), (7.1, 4, 8.6, 5)])
+
+
+def error_of(robot):
+    return robot.car.topics.state.latest.pose.distance_to(robot.rig.body.pose)
+
+
+@pytest.mark.parametrize("start", [(1, 1.2, 0), (8, 6.5, 2), (12, 4, 3), (14, 6, -1)])
+def test_it_finds_itself_without_moving(start):
+    with told(scene(grid=OFFICE, start=start), None, OFFICE) as simulation:
+        robot = simulation.robots[0]
+        assert simulation.advance(8, lambda: not robot.car.waiting_for())
+        assert error_of(robot) < 0.1
+        assert robot.car.topics.state.latest.confidence > 0.8
+
+
+@pytest.mark.parametrize(
+    ("given", "doubt"), [(TWIN_ROOMS, tracking.ALIKE), (floor(9, 9), tracking.NO_FIT)]
+)
+def test_it_does_not_guess(given, doubt):
+    with told(scene([(4, 2)], TWIN_ROOMS, (2, 2, 0)), None, given) as simulation:
+        robot = simulation.robots[0]
+        simulation.advance(8)
+        robot.car.order(Arm())
+        simulation.advance(1)
+        assert doubt in robot.car.waiting_for()
+        assert not robot.car.topics.status.latest.armed
+        assert robot.car.topics.state.latest.confidence == 0
+
+
+@pytest.mark.parametrize("knows_map", [True, False])
+@pytest.mark.parametrize("for_s", [0.0, 2.0])
+def test_carried_off_it_stops_finds_itself_and_waits_to_be_armed(knows_map, for_s):
+    fault = ("carried", 7.0, for_s, (3.0, 4.1, -0.2))
+    goals = [(14, 4), (13.6, 6)]
+    with scene(goals, OFFICE, (1, 4, 0), faults=[fault], knows_map=knows_map) as simulation:
+        robot = simulation.robots[0]
+        jumps = collected(robot.car.topics.jump)
+        simulation.begin()
+        assert simulation.advance(20, lambda: bool(jumps))
+        simulation.advance(2)
+        assert error_of(robot) < 0.1
+        assert robot.rig.body.pose.distance_to(pose(3, 4.1)) < 1
+        assert robot.car.topics.status.latest.mode is Mode.FAULT
+        robot.car.order(Arm())
+        simulation.advance(40, lambda: robot.has_arrived)
+    assert_arrived(robot)
+
+
+def test_the_localize_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_map(Path("right"), logs.WORLD.grid)
+    write_map(Path("wrong"), floor(20, 2))
+    Path("log").write_text(logs.carmen())
+    result = jitney_json("localize", "right/map.yaml", "log", "-o", "out", "--skip", 2)
+    assert (result["scans"], result["times_lost"]) == (80, 0)
+    rows = np.loadtxt("out/trajectory.tum")
+    assert len(rows) == result["sure_scans"] > 60
+    assert np.abs(rows[:, 1:3] - np.array(logs.TRACK)[-len(rows) :, :2]).max() < 0.06
+    assert not jitney_json("localize", "wrong/map.yaml", "log", "-o", "out", status=1)["found"]
+    assert Path("out/trajectory.tum").read_text() == ""
