@@ -32,7 +32,7 @@ def ranges_at(pose, first_deg, step_deg, count, world=WORLD):
 
 def through(*corners):
     """Poses along straight lines, turning on the spot at each corner."""
-    track = [Pose(*corners[0], np.arctan2(*np.subtract(corners[1], corners[0])[::-1]))]
+    track = [Pose(*map(float, corners[0]), np.arctan2(*np.subtract(corners[1], corners[0])[::-1]))]
     for corner in corners[1:]:
         x, y, _ = track[-1].step_to(Pose(*corner))
         for distance, turn in ((0.0, np.arctan2(y, x)), (np.hypot(x, y), 0.0)):

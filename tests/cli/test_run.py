@@ -17,8 +17,11 @@ import rplidar
 import serial
 from rosbags.highlevel import AnyReader
 
-from jitney.files.maps import read_map
-from tests.support import ON_THE_MAP, jitney, jitney_json, pose, wait_until
+from jitney.files.graphs import read_graph
+from jitney.files.maps import read_map, write_map
+from jitney_tools.sim.world import World
+from tests import logs
+from tests.support import ON_THE_MAP, ROOM, jitney, jitney_json, pose, wait_until
 
 WALL_CLOCK_THAT_STEPS = """
 import time
@@ -147,3 +150,14 @@ def test_after_kill_9_little_of_the_recording_is_lost(bench, start):
         *_, (connection, _, data) = reader.messages(odom)
         assert reader.deserialize(data, connection.msgtype).pose.pose.position.x > 4 - 2  # at 1 m/s
     assert jitney_json("replay", recording, "--check")["commands"] > 50
+
+
+def test_it_finds_itself_on_a_saved_map_extends_it_and_replays(bench):
+    Path("log").write_text(logs.carmen(logs.through((1, 3), (4, 3), (1, 3.1)), World(ROOM)))
+    first = logs.mapped(Path("log"))
+    write_map(Path("home"), first.grid, first.graph)
+    options = "--extend", "home/map.yaml", "-o", "home"
+    assert jitney_json("run", *options, "--goal", "5,1", stdin=subprocess.DEVNULL)["arrived"]
+    assert bench.rig.body.pose.distance_to(pose(6, 4)) < 0.25
+    assert len(read_graph(Path("home/map.yaml"))) > len(first.graph)
+    assert jitney_json("replay", next(Path("recordings").iterdir()), "--check")["same"]

@@ -60,6 +60,12 @@ def test_encodings_and_line_ends_change_nothing(folder, name, encoding):
 
 
 @pytest.mark.parametrize("name", FORMATS)
+def test_text_that_was_copied_with_its_markdown_fence(folder, name):
+    text = FORMATS[name][0]
+    assert read(folder, name, f"```text\n{text}```\n") == read(folder, name, text)
+
+
+@pytest.mark.parametrize("name", FORMATS)
 @given(st.integers(0, 200), st.integers(0, 5), st.text("0159.-e:,[]{}=\"'\n naif&*!\0", max_size=6))
 def test_any_slip_is_read_or_explained(folder, name, at, removed, added):
     text = FORMATS[name][0]
@@ -108,6 +114,7 @@ def test_a_file_holds_only_what_differs(folder):
 
 def test_queries_from_a_european_spreadsheet(folder):
     saved = "My queries;;\n\n" + QUERIES.replace(",", ";").replace(".", ",") + ";;;;;\n"
+    saved = saved.replace("yaw\n", "yaw\n(m);(m);(rad);m;m;-\n")
     assert read(folder, "queries.csv", saved) == [
         Query(Pose(1.5, 2, 0), Goal(3, -4, 0.5)),
         Query(Pose(1, 2, 0), Goal(3, 4)),

@@ -12,6 +12,7 @@ from jitney.geometry import Pose
 from jitney.messages import Goal
 
 COLUMNS = ("start_x", "start_y", "start_yaw", "goal_x", "goal_y", "goal_yaw")
+UNIT = re.compile(r"[(\[]?(m|met(er|re)s?|rad|radians?|-)?[)\]]?", re.IGNORECASE)
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's #DIV/0!
 
 
@@ -24,10 +25,12 @@ def read_queries(path: Path) -> list[Query]:
     """Columns are found by name, under any title. goal_yaw may be empty, or left out."""
     lines = read_text(path).splitlines()
     header, delimiter, names = _header(path, lines)
-    queries = []
+    queries: list[Query] = []
     for number, line in enumerate(lines[header + 1 :], header + 2):
         cells = _cells(line, delimiter)
         if not any(cells) or COMMENT.match(cells[0]) or _names(cells) == names:
+            continue
+        if not queries and all(map(UNIT.fullmatch, cells)):
             continue
         where = f"{path}, line {number}"
         if any(cells[len(names) :]):

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import BinaryIO
 from jitney.errors import InputError
 
 LARGEST_TEXT_MB = 16
+FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # left by copying from a Markdown page
 
 
 def open_input(path: Path) -> BinaryIO:
@@ -99,4 +101,5 @@ def _to_disk(file: BinaryIO) -> None:
 
 
 def _tidied(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+    return FENCE.sub("", text) if "```" in text else text

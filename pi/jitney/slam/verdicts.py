@@ -14,8 +14,8 @@ from jitney.slam.walls import Agreement, Walls
 from jitney.work import Work
 
 LEAST_SCORE, GOOD_SCORE = 0.55, 0.7
-# How many surfels must tell the best place from the next: for a perfect fit, and more for a worse
-# one. The true place may not be on the map at all, and a glimpse of one office fits another.
+# How many surfels must tell the best place from the next: more where the map contradicts the view.
+# The true place may not be on the map at all, and a glimpse of one office fits another.
 TELLING, TELLING_A_MISFIT = 20, 90
 SLIDES = (-0.3, -0.15, 0.15, 0.3)
 MOST_PLAY = 0.03
@@ -78,5 +78,5 @@ class Finder:
 
 
 def _is_telling(found: Finding, surfels: int) -> bool:
-    needed = TELLING + TELLING_A_MISFIT * (1 - found.agreement.score)
+    needed = TELLING + TELLING_A_MISFIT * (found.agreement.mapped - found.agreement.score)
     return found.is_alone and found.margin * surfels > needed
