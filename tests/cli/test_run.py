@@ -19,6 +19,7 @@ from rosbags.highlevel import AnyReader
 
 from jitney.files.graphs import read_graph
 from jitney.files.maps import read_map, write_map
+from jitney_tools.sim.floors import floor
 from jitney_tools.sim.world import World
 from tests import logs
 from tests.support import ON_THE_MAP, ROOM, jitney, jitney_json, pose, wait_until
@@ -161,3 +162,11 @@ def test_it_finds_itself_on_a_saved_map_extends_it_and_replays(bench):
     assert bench.rig.body.pose.distance_to(pose(6, 4)) < 0.25
     assert len(read_graph(Path("home/map.yaml"))) > len(first.graph)
     assert jitney_json("replay", next(Path("recordings").iterdir()), "--check")["same"]
+
+
+def test_with_nobody_there_it_ends_if_the_map_does_not_fit(bench):
+    write_map(Path("other"), floor(9, 9))
+    options = "--map", "other/map.yaml", "--goal", "5,3"
+    result = jitney_json("run", *options, status=1, stdin=subprocess.DEVNULL)
+    assert "does not fit the map" in result["status"]
+    assert bench.rig.body.pose.distance_to(pose(1, 3)) < 0.01

@@ -26,6 +26,7 @@ def live(request, tmp_path):
             with serving(source, DashboardConfig(camera=camera), [0]) as url:
                 yield SimpleNamespace(
                     url=url,
+                    source=source,
                     client=Client(url),
                     robot=robot,
                     body=robot.rig.body,

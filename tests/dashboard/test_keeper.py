@@ -1,12 +1,15 @@
 import numpy as np
+import pytest
 
 from jitney.dashboard import keeper
 from jitney.dashboard.keeper import Keeper
 from jitney.files.graphs import read_graph
+from jitney.files.maps import read_map, write_map
 from jitney.files.places import Places, read_places
 from jitney.geometry import Pose
 from jitney.messages import Goal
 from jitney.orders import Go
+from jitney_tools.sim.floors import floor
 from tests.support import RING, RING_CORNERS, alter_samples, collected, scene, wait_until
 
 
@@ -42,3 +45,21 @@ def test_the_map_is_saved_now_and_then(monkeypatch, tmp_path):
         simulation.run()
         wait_until((tmp_path / "map.yaml").exists)
         wait_until(lambda: read_graph(tmp_path / "map.yaml").poses[-1, 0] > 4)
+
+
+@pytest.mark.parametrize("live", [{"knows_map": False}], indirect=True)
+def test_neither_set_pose_nor_load_costs_the_map_that_was_made(live, tmp_path):
+    keeping, out = live.source.keeper, tmp_path / "out"
+    write_map(tmp_path / "maps" / "other", floor(3, 3))
+    with keeping.saving_now_and_then(out):
+        live.client.go((3, 3))
+        live.client.wait()
+        for marks in (Places(safe_points=((1.0, 1.0),)), Places()):
+            keeping.mark(marks)
+            keeping.save(out)
+            assert read_places(out / "map.yaml") == marks
+        live.client.do("locate", pose=[0, 0, 0])
+        assert len(read_graph(out / "before-set-pose-1" / "map.yaml")) > 3
+        live.client.do("load", name="other")
+    assert keeping.output is None
+    assert read_map(out / "map.yaml").cells.shape != floor(3, 3).cells.shape

@@ -70,6 +70,17 @@ def test_a_bag_gives_its_wheels_and_gyro_with_no_metadata(tmp_path, wheels_topic
     assert_true_track(logs.mapped(bag))
 
 
+@pytest.mark.parametrize("blank", [3, 100])
+def test_a_log_that_begins_with_blank_scans(tmp_path, blank):
+    lines = logs.carmen().splitlines()[2:]
+    lines[:blank] = (
+        " ".join(["FLASER 180", *["81.9"] * 180, *s.split()[182:]]) for s in lines[:blank]
+    )
+    (tmp_path / "log").write_text("\n".join(lines))
+    mapped = logs.mapped(tmp_path / "log")
+    assert (len(mapped.trajectory), mapped.grid.occupied.any()) == (100, blank < 100)
+
+
 def test_a_log_past_the_limits_is_refused(files, monkeypatch):
     for limit, words in (("MOST_BEAMS", "over 99 beams"), ("MOST_SCANS", "over 99 scans")):
         with monkeypatch.context() as patch:

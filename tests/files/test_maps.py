@@ -88,6 +88,7 @@ def test_any_damage_to_a_picture_is_read_or_explained(tmp_path_factory, name, at
     [
         "type octile\nwidth 3\nheight 2\nmap\n.@T\nG.S",
         "011\n000\n",
+        "10 10\n0 1 1\n0 0 0",
         "My floor\n\n0;1;1\n0;0;0\n;;\n",
         "[[0, 1, 1],\n [0, 0, 0]]",
         "0.000000e+00 1.000000e+00 1.000000e+00\n0.0 0.0 0.0\n",

@@ -91,6 +91,7 @@ def test_any_slip_is_read_or_explained(folder, name, at, removed, added):
         ("grid.map", "height 2", "height 999999999", "has 2 rows"),
         ("grid.map", "@", "?", "line 5: '\\?' is no cell"),
         ("grid.csv", "0,0,0", "0,0", "line 2 has 2 cells, not 3"),
+        ("grid.csv", "0,1,1", "0,100,0", "line 1 has a cell of several digits"),
         ("queries.csv", "-4", "four", "line 2: goal_y"),
         ("queries.csv", "1.5", "#DIV/0!", "line 2: start_x"),
         ("scenario.yaml", "[5, 3]", "[3.5, 5.5]", "goal .* is in a wall"),

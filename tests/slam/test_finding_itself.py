@@ -6,15 +6,18 @@ import numpy as np
 import pytest
 
 from jitney.files.maps import write_map
-from jitney.messages import Mode
+from jitney.messages import Goal, Mode
 from jitney.orders import Arm
 from jitney.slam import tracking
+from jitney_tools.cli.drive import Drive
 from jitney_tools.sim.floors import demo_scenario, floor
 from tests import logs
-from tests.support import assert_arrived, collected, jitney_json, pose, scene, told
+from tests.support import assert_arrived, collected, driven, jitney_json, pose, scene, told
 
 OFFICE = demo_scenario().grid
-TWIN_ROOMS = floor(12.1, 5, [(6, 0, 6.1, 5), (1, 4, 2.5, 5), (7.1, 4, 8.6, 5)])
+TWIN_ROOMS = floor(
+    16, 5, [(6, 0, 6.1, 5), (12.1, 0, 12.2, 5), (1, 4, 2.5, 5), (7.1, 4, 8.6, 5), (15, 0, 16, 1.5)]
+)
 
 
 def error_of(robot):
@@ -61,6 +64,36 @@ def test_carried_off_it_stops_finds_itself_and_waits_to_be_armed(knows_map, for_
         robot.car.order(Arm())
         simulation.advance(40, lambda: robot.has_arrived)
     assert_arrived(robot)
+
+
+@pytest.mark.parametrize("knows_map", [True, False])
+@pytest.mark.parametrize("place", [(5.0, 4.0, 0.0), (1.0, 1.2, 0.0)])
+def test_put_down_somewhere_similar_it_does_not_drive_on(knows_map, place):
+    fault = ("carried", 5.0, 2.0, place)
+    with scene([(14, 4)], OFFICE, (1, 4, 0), faults=[fault], knows_map=knows_map) as simulation:
+        simulation.begin()
+        simulation.advance(10)
+    assert simulation.robots[0].rig.body.pose.distance_to(pose(*place)) < 0.05
+
+
+def test_a_start_off_the_map_that_it_is_to_extend_is_not_believed():
+    graph = driven([(5, 3)], knows_map=False).car.graph
+    with told(scene(), pose(30, 3), None, graph) as simulation:
+        assert simulation.advance(8, lambda: not simulation.robots[0].car.waiting_for())
+        assert error_of(simulation.robots[0]) < 0.1
+
+
+def test_a_goal_does_not_arm_it_once_it_has_asked_to_be_moved():
+    with told(scene(grid=TWIN_ROOMS, start=(2, 2, 0)), None, TWIN_ROOMS) as simulation:
+        robot = simulation.robots[0]
+        drive = Drive(robot.car, (Goal(9, 4),), wait=False, has_arm_button=True)
+        for look in range(300):
+            if look == 180:
+                robot.rig.body.put_down_at(pose(14, 2))
+            simulation.advance(0.05)
+            drive._look(out_of_patience=False)
+    assert not robot.car.waiting_for()
+    assert not robot.car.topics.status.latest.armed
 
 
 def test_the_localize_command(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """The map's files, and the marks that people have put on it, which move when it is corrected."""
 
+import itertools
 import logging
 import threading
 from collections.abc import Callable, Iterator
@@ -22,7 +23,8 @@ class Keeper:
     """Any thread may use it. `map_file` is the one that the car's map came from, if any."""
 
     def __init__(self, car: Car, map_file: Path | None) -> None:
-        self._car = car
+        self.output: Path | None = None  # where the map is saved now and then, and at the end
+        self._car, self._marked = car, set[Path]()
         self._writing, self._marking = threading.Lock(), threading.Lock()
         self._anchors = car.topics.anchors.latest
         self.open(map_file, read_places(map_file) if map_file else Places())
@@ -49,18 +51,34 @@ class Keeper:
         """The map, its pose graph and its marks."""
         car, map_file = self._car, folder / "map.yaml"
         with self._writing:
-            anchors, marks, graph, grid = self._anchors, self.marks, car.graph, car.map()
+            source = None
+            while source is not car.map_source:  # or a loop was closed meanwhile
+                source = car.map_source
+                anchors, marks, graph, grid = self._anchors, self.marks, car.graph, car.map()
             is_its_own = self.is_its_own(map_file)
             write_map(folder, grid, None if car.grid and is_its_own else graph)
             if is_its_own or keep_marks_there:
                 self.map_file, self._saved = map_file, anchors
-            if self.map_file == map_file or marks != Places():
+            if self.map_file == map_file or marks != Places() or map_file in self._marked:
                 write_places(map_file, marks)
+                self._marked.add(map_file)
+
+    def leave_output(self) -> None:
+        """Before another map is loaded, which must not take the place of this one."""
+        folder, self.output = self.output, None
+        if folder:
+            self.save(folder)
+
+    def save_aside(self) -> None:
+        """Before the map may begin anew."""
+        if self.output and len(self._car.graph) > 1:
+            folders = (self.output / f"before-set-pose-{number}" for number in itertools.count(1))
+            self.save(next(folder for folder in folders if not folder.exists()))
 
     @contextmanager
     def saving_now_and_then(self, folder: Path) -> Iterator[None]:
         """So that a flat battery costs a minute of mapping at most."""
-        ending = threading.Event()
+        self.output, ending = folder, threading.Event()
         thread = threading.Thread(
             target=self._keep_saving, args=(folder, ending.wait), name="keeper", daemon=True
         )
@@ -76,7 +94,7 @@ class Keeper:
         while not wait(SAVE_EVERY_S):
             graph = self._car.graph
             try:
-                if graph is not saved and len(graph) > 1:  # it has moved
+                if self.output and graph is not saved and len(graph) > 1:  # it has moved
                     self.save(folder)
                     saved = graph
             except InputError as error:

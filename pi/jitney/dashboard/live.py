@@ -84,6 +84,8 @@ class LiveCar:
         elif isinstance(action, actions.Arm):
             await self._arm()
         elif isinstance(action, actions.Locate):
+            if action.pose:
+                await asyncio.to_thread(self.keeper.save_aside)
             await self._order(orders.Locate(action.pose and Pose(*action.pose)))
         elif isinstance(action, actions.Choose):
             _check_among(action.planner, list(car.planners))
@@ -104,6 +106,7 @@ class LiveCar:
         path = self._maps / action.name / "map.yaml"
         if isinstance(action, actions.Load):
             grid, marks = await asyncio.to_thread(lambda: (read_map(path), read_places(path)))
+            await asyncio.to_thread(keeper.leave_output)
             pose = action.pose and Pose(*action.pose)
             await self._order(orders.Locate(pose, grid), orders.KeepOut(marks.keep_outs))
             keeper.open(path, marks)

@@ -19,7 +19,9 @@ MOST_TITLE_LINES = 10
 MOVING_AI = re.compile(r"\s*type\s+octile\s+((?:(?:height|width)\s+\d{1,9}\s+){2})map *\n", re.I)
 PASSABLE, SOLID = b".GS", b"@OTW"
 DECIMALS = re.compile(r"(?<=[01])\.0*(?:e[-+]0+)?(?![\d.])")
-SEPARATORS = str.maketrans("", "", " \t,;|[]\"'")
+BETWEEN_CELLS = " \t,;|[]\"'"
+SEPARATORS = str.maketrans("", "", BETWEEN_CELLS)
+SPACED = str.maketrans(BETWEEN_CELLS, " " * len(BETWEEN_CELLS))
 
 
 def is_text_grid(path: Path) -> bool:
@@ -56,7 +58,11 @@ def _plain(path: Path, text: str) -> Cells:
     for number, line in enumerate(text.split("\n"), 1):
         digits = _digits(line)
         is_title = not rows and sum(map(digits.count, "01")) <= len(digits) / 2
-        if digits and not is_title:
+        cells = line.partition("#")[0].translate(SPACED).split()
+        if len(cells) > 1 and len(digits) > len(cells) and not is_title:
+            if rows or len(cells) > 2:  # else it is the size
+                raise InputError(f"{path}, line {number} has a cell of several digits. Use 0 or 1.")
+        elif digits and not is_title:
             rows[number] = digits
     if not rows:
         raise InputError(f"{path} has no rows of 0 and 1. Check that it is the right file.")

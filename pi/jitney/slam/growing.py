@@ -78,7 +78,7 @@ class Mapper:
                 return
             self.frame = self._true_frame = self._tracker.frame
             self._tracker = None
-        elif len(self.graph) and fix.is_sound and fix.fit < CARRIED_FIT:
+        elif len(self.graph) and (fix.is_strange or (fix.is_sound and fix.fit < CARRIED_FIT)):
             self.relocate(self.frame, is_lost=True)
             return
         self._ease(fix.cloud.pose)

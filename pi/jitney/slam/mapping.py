@@ -41,7 +41,8 @@ class LogMapper:
             surfels: Any = fix.surfels.astype(np.float32)
             self._stamps.append((stamp, at_stamp))
             self._samples.append(Sample(fix.cloud.pose, fix.covariance, surfels, fix.keyframe))
-            if fix.keyframe or (fix.is_sound and fix.cloud.time - drawn_at > DRAW_AT_REST_S):
+            is_due = fix.keyframe or (fix.is_sound and fix.cloud.time - drawn_at > DRAW_AT_REST_S)
+            if is_due or number == 0:  # the graph begins there, even if it is blank
                 self._drawn[number], drawn_at = replace(fix, surfels=surfels), fix.cloud.time
         check_extent(np.array([sample.odometry for sample in self._samples]), source)
 

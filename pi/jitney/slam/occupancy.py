@@ -62,7 +62,8 @@ class OccupancyGrid:
         return _occupancy(self._tallies.crop(box))
 
     def grid(self) -> Grid:
-        return Grid(self.crop(self.box), self.lattice.resolution, self.lattice.corner(self.box))
+        box = self.box  # once, as another thread may be drawing
+        return Grid(self.crop(box), self.lattice.resolution, self.lattice.corner(box))
 
 
 @kernel

@@ -19,6 +19,7 @@ STRIDE = 0.45  # metres or radians
 # With no gyro, only the match shows that a turn has begun, and the scan must be straightened anew.
 MOST_DESKEWS, SKEWED = 3, 0.02
 SCRAP, WORSE_FIT, MOST_ODD_SCANS = 0.35, 0.12, 2
+BLIND_S, STRANGE_FIT = 0.8, 0.15
 FIRST_KEYFRAMES = 4  # one scan alone is a noisy map
 # Walls are forgotten after this much travel. Meeting them again after a long loop, drifted, would
 # make the pose jump.
@@ -36,6 +37,7 @@ class Fix:
     covariance: Table  # of its pose, against the walls that are remembered
     is_sound: bool  # and not a scrap of a scan, or torn
     closeness: float
+    is_strange: bool  # it has been blind for a while, and this is not what it last saw
 
 
 def is_a_stride(start: Pose, end: Pose) -> bool:
@@ -83,7 +85,7 @@ class Odometry:
         self._keyframe = Pose()
         self._keyframes = 0
         self._usual = _Usual()
-        self._travelled = 0.0
+        self._travelled, self._saw_at = 0.0, time
 
     def track(self, scan: Scan, reckoned: Table, sources: Sources) -> Fix:
         """`reckoned` is the trail of dead reckoning, from the last scan to the end of this one."""
@@ -91,13 +93,16 @@ class Odometry:
         middle = (float(scan.times[0]) + scan.time) / 2
         self.filter.predict(reckoned, middle, sources)
         points, surfels, found = self._match(scan, reckoned)
+        is_strange = middle - self._saw_at > BLIND_S and found.fit < self._usual.fit - STRANGE_FIT
+        is_strange &= len(surfels) > 0
         is_sound = self._usual.note(len(surfels), found.fit)
+        self._saw_at = middle if is_sound else self._saw_at
         keyframe = is_sound and self._is_keyframe(found.pose, found.fit)
         if keyframe:
             self._remember(surfels, found.pose)
         cloud = Cloud(middle, found.pose, scan.origin, points)
         covariance, closeness = self.filter.pose_covariance, found.closeness(surfels)
-        return Fix(cloud, surfels, found.fit, keyframe, covariance, is_sound, closeness)
+        return Fix(cloud, surfels, found.fit, keyframe, covariance, is_sound, closeness, is_strange)
 
     def _match(self, scan: Scan, reckoned: Table) -> tuple[Table, Table, Match]:
         predicted = self.filter

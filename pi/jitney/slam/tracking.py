@@ -24,6 +24,7 @@ POOR_FIT = 0.3
 MAPPED = 0.25  # the share of a scan that the map must know, to be a judge of it
 TOLD_SCORE, FOUND_SCORE, SUSPECT_SCORE, LOST_SCORE = 0.25, 0.7, 0.5, 0.05
 CHECK_STRIDES = 2
+AS_BEFORE = 0.85  # of the score that it had, to be sure again of a place that it has lost
 SMOOTHING = 0.1
 BREAK_FIT, BREAK_SCANS = 0.6, 3
 FARTHEST_OFF_THE_MAP = 20.0
@@ -48,7 +49,7 @@ class MapTracker:
         self.frame = frame or Pose()  # where the odometry frame lies on the map
         self.doubt = LOOKING  # why that cannot be trusted, if it cannot
         self._walls = Walls(grid)
-        self._score, self._may_be_unmapped = 0.0, not is_whole
+        self._score, self._is_whole, self._may_be_unmapped = 0.0, is_whole, not is_whole
         self._enough = TOLD_SCORE if frame else math.inf  # to be sure again at this same place
         self._before_break, self._since_break = 0.0, BREAK_SCANS
         self._on_the_map = Pose()
@@ -66,6 +67,8 @@ class MapTracker:
 
     def take(self, fix: Fix) -> None:
         self._latest, seen = fix, Sighting.of(fix)
+        if fix.is_strange and not self.doubt:
+            self._lose(LOST, AS_BEFORE * self._score)
         if fix.fit < BREAK_FIT and len(fix.surfels):  # what came before may be of another place
             self._strides.clear()
             self._searched = None
@@ -110,7 +113,7 @@ class MapTracker:
             self.doubt = NO_FIT
 
     def lose_place(self) -> None:
-        self._lose(LOST, FOUND_SCORE)
+        self._lose(LOST, AS_BEFORE)
 
     @cached_property
     def _finder(self) -> Finder:
@@ -134,7 +137,7 @@ class MapTracker:
         if score > 0.7 * self._before_break:
             self._since_break = BREAK_SCANS + 1
         if self._since_break == BREAK_SCANS:
-            self._lose(LOST, 0.85 * self._before_break)
+            self._lose(LOST, AS_BEFORE * self._before_break)
         elif self._score < LOST_SCORE:
             self._lose(LOST, SUSPECT_SCORE)
 
@@ -143,9 +146,11 @@ class MapTracker:
             fix.surfels, self.frame.then(seen.pose), TOLD_COVARIANCE, widely=True
         )
         agreement = self._walls.agreement(seen.rows(), found.pose)
-        if agreement.score > self._enough and agreement.through_walls < 0.15:
+        score = agreement.score / max(agreement.mapped, 1.0 if self._is_whole else 0.6)
+        is_new_ground = self._may_be_unmapped and self.doubt == NO_FIT  # the search comes first
+        if score > self._enough and agreement.through_walls < 0.15:
             self._settle(found.pose, seen.pose, agreement.score)
-        elif self._may_be_unmapped and fix.is_sound and agreement.mapped < MAPPED:
+        elif is_new_ground and fix.is_sound and agreement.mapped < MAPPED:
             self._settle(self.frame.then(seen.pose), seen.pose, 0.0)
 
     def _settle(self, pose: Pose, odometry: Pose, score: float) -> None:

@@ -7,13 +7,14 @@ from jitney.anchors import Pin
 from jitney.car import Car
 from jitney.messages import Goal, Outcome
 from jitney.orders import Arm, Go, KeepOut, Locate, ShutDown, Steer, Stop, SwitchTask
+from jitney.slam.tracking import ALIKE, NO_FIT
 from jitney_tools.cli.console import say
 from jitney_tools.cli.terminal import keys
 from jitney_tools.setup.systemd import notify
 
 LOOK_S = 0.05
 TRACK_STEP = 0.1
-LONGEST_START_S = 40.0
+LONGEST_START_S, READING_S = 40.0, 2.0
 ENDING_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGTSTP
 
 
@@ -28,7 +29,7 @@ class Drive:
         self._car, self._goals = car, goals
         self._said: dict[str, str] = {}
         self._arm_when_ready = bool(goals) and not wait
-        self._attended = wait or has_arm_button
+        self._attended, self._asking_s = wait or has_arm_button, 0.0
         car.runtime.orders.listen(self._overhear)
         car.topics.veto.listen(self._overhear)
 
@@ -74,6 +75,10 @@ class Drive:
             if not waiting:
                 self._arm_when_ready = False
                 car.order(Arm())
+            elif self._has_asked_to_be_moved(waiting):  # so someone may be holding it
+                self._arm_when_ready = False
+                if not self._attended:
+                    self._end(f"not ready: {waiting}")
             elif out_of_patience:
                 self._end(f"not ready: {waiting}")
         elif progress.outcome is not Outcome.UNDER_WAY:
@@ -81,6 +86,10 @@ class Drive:
             self._end(progress.reason or str(progress.outcome))
         elif not status.armed and not self._attended:  # nobody is there to arm it again
             self._end(str(status))
+
+    def _has_asked_to_be_moved(self, waiting: str) -> bool:
+        self._asking_s += LOOK_S * (waiting in (ALIKE, NO_FIT))
+        return self._asking_s > READING_S
 
     def _note_place(self) -> None:
         state, anchors = self._car.topics.state.latest, self._car.topics.anchors.latest

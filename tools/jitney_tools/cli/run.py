@@ -57,7 +57,7 @@ def run_car(
         saving = live.keeper.saving_now_and_then(folder) if folder else nullcontext()
         with stderr_on_a_thread(), _recording(car), saving, page:
             runner.run(drive.run(KeepOut(live.marks.keep_outs)))
-    if folder:
+    if folder := live.keeper.output:
         live.keeper.save(folder)
         save_picture(folder / "map.png", car.map(), drive.track, "The car's map")
     state, arrived = car.topics.state.latest, drive.has_arrived
