@@ -13,7 +13,8 @@ Pulse = Annotated[float, Meta(ge=800, le=2200)]
 Volts = Annotated[float, Meta(ge=0, le=60)]
 Pin = Annotated[int, Meta(ge=4, le=27)]  # a GPIO number; those below 4 are for I2C
 FULL_THROTTLE_US = 500  # from neutral
-PLANNERS, CONTROLLERS = ("hybrid",), ("mpc", "pursuit")
+PLANNERS = "hybrid", "astar", "theta", "rrt", "rrtstar", "voronoi", "lanes"
+CONTROLLERS = "mpc", "pursuit", "stanley", "lqr", "band", "tree"
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -128,6 +129,8 @@ class DrivingConfig(Section, frozen=True):
     planner: str = "hybrid"
     controller: str = "mpc"
     tasks: tuple[str, ...] = ()
+    pace: Speed | None = None  # None: as fast as it may
+    predict: bool = True
 
     def __post_init__(self) -> None:
         names = [(self.planner, PLANNERS), (self.controller, CONTROLLERS)]
@@ -139,6 +142,14 @@ class DrivingConfig(Section, frozen=True):
     @property
     def plugins(self) -> list[str]:
         return [name for name in (self.planner, self.controller, *self.tasks) if ".py:" in name]
+
+
+class PlanningConfig(Section, frozen=True):
+    """For `astar`. Costs are in metres."""
+
+    neighbours: Literal[4, 8] = 8
+    turn_cost: Annotated[float, Meta(ge=0, le=100)] = 0.0
+    zigzag_cost: Annotated[float, Meta(ge=0, le=100)] = 0.0  # for a turn just after another
 
 
 class DashboardConfig(Section, frozen=True):
@@ -169,6 +180,7 @@ class Config(Section, frozen=True):
     steering: SteeringConfig = SteeringConfig()
     throttle: ThrottleConfig = ThrottleConfig()
     driving: DrivingConfig = DrivingConfig()
+    planning: PlanningConfig = PlanningConfig()
     dashboard: DashboardConfig = DashboardConfig()
     recording: RecordingConfig = RecordingConfig()
     uplink: UplinkConfig = UplinkConfig()

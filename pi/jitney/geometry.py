@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jitney.kernels import Table, helper, kernel
+from jitney.kernels import Table, inner, kernel
 
 
 class Pose(NamedTuple):
@@ -62,18 +62,18 @@ def turn_between(start: float, end: float) -> float:
     return (end - start + math.pi) % math.tau - math.pi
 
 
-@helper
+@inner
 def wrapped(angle: float) -> float:
     """The same direction, from -pi to pi."""
     return angle - math.tau * math.floor(angle / math.tau + 0.5)
 
 
-@helper
+@inner
 def clipped(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
-@helper
+@inner
 def outline_gap(outline: Outline, x: float, y: float) -> float:
     """From the outline to a point in the vehicle's frame; negative inside."""
     along = max(x - outline.front, -outline.rear - x)

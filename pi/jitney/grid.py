@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from jitney.geometry import Pose, placed
-from jitney.kernels import Cells, Table, helper
+from jitney.kernels import Cells, Table, inner
 
 UNKNOWN = -1
 FREE = 0
@@ -137,7 +137,7 @@ def cropped(array: NDArray[Any], covers: Box, wanted: Box, outside: int) -> NDAr
     return result
 
 
-@helper
+@inner
 def ray_steps(x0: float, y0: float, x1: float, y1: float) -> tuple[int, float, float]:
     """A ray in cell units, as a count of steps that each enter the next column or row."""
     longest = max(abs(x1 - x0), abs(y1 - y0), 1e-9)

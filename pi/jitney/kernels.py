@@ -33,6 +33,7 @@ Indices = Annotated[NDArray[np.int64], "int64", 1]
 
 _PACKAGE = Path(__file__).parent
 _KERNELS: list[Any] = []
+_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -57,8 +58,14 @@ def helper(function: F) -> F:
     """A part of a kernel, which only compiled code calls."""
     if numba is None:
         return function
-    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(function, error_model="numpy", **bare))
+    return cast(F, numba.njit(function, error_model="numpy", **_BARE))
+
+
+def inner(function: F) -> F:
+    """A helper that makes no array. It counts no references, which is much of a call's cost."""
+    if numba is None:
+        return function
+    return cast(F, numba.njit(function, error_model="numpy", _nrt=False, **_BARE))
 
 
 def compile_kernels(package: str = "") -> Iterator[float]:

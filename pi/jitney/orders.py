@@ -5,7 +5,7 @@ from typing import Literal
 
 from jitney.geometry import Pose
 from jitney.grid import Grid
-from jitney.messages import Goal
+from jitney.messages import Goal, Lane
 
 Zone = tuple[tuple[float, float], ...]
 
@@ -52,7 +52,10 @@ class Locate:
 
 @dataclass(frozen=True)
 class KeepOut:
+    """And the lanes that the `lanes` planner keeps to."""
+
     zones: tuple[Zone, ...]
+    lanes: tuple[Lane, ...] = ()
 
 
 @dataclass(frozen=True)

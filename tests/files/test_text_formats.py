@@ -11,6 +11,7 @@ from jitney.errors import InputError
 from jitney.files.maps import read_map, write_map
 from jitney.files.places import read_places
 from jitney.files.queries import Query, read_queries
+from jitney.files.scen import read_scen
 from jitney.files.settings import load_config
 from jitney.files.text import replacing
 from jitney.geometry import Pose
@@ -31,6 +32,7 @@ PLACES = '{"places": {"Küche": [1, 2.5]},\n"keep_outs": [[[0, 0], [1, 0], [1, 1
 MOVING_AI = "type octile\nheight 2\nwidth 3\nmap\n.@T\nG.S\n"
 FORMATS = {
     "grid.map": (MOVING_AI, lambda path: read_map(path).cells.tolist()),
+    "a.scen": ("version 1\n0\ta.map\t4\t3\t0\t0\t3\t0\t6.41\n", read_scen),
     "grid.csv": ("0,1,1\n0,0,0\n", lambda path: read_map(path).cells.tolist()),
     "map.places.json": (PLACES, lambda path: read_places(path.with_name("map.yaml"))),
     "car.toml": (CAR, load_config),

@@ -1,5 +1,6 @@
 import math
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,13 +10,16 @@ from scipy.ndimage import distance_transform_edt
 from jitney.geometry import Pose, moved, placed, turn_between
 from jitney.planning.arcs import Rules, cut_up, poses_along
 from jitney.planning.clearance import clearance_of
-from jitney.planning.curves import reeds_shepp
+from jitney.planning.curves import way_within
 from jitney_tools.sim.world import gap_between
 from tests.support import CAR
 
 POSES = st.builds(Pose, st.floats(-4, 4), st.floats(-4, 4), st.floats(-7, 7))
 SEEDS = st.integers(0, 10**6)
 SHORTEST = Rules(CAR.outline, 1.0, False, 0.05, 0.4, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+fill = numba.njit(lambda *arguments: way_within(*arguments))
 
 
 def assert_same(first, second, within=1e-5):
@@ -25,7 +29,7 @@ def assert_same(first, second, within=1e-5):
 
 def curve(start, goal, radius=1.0):
     arcs = np.empty((5, 2))
-    return arcs[: reeds_shepp(SHORTEST, start, goal, radius, (0.0, 0.0), arcs)]
+    return arcs[: fill(SHORTEST, start, goal, radius, (0.0, 0.0), math.inf, arcs)]
 
 
 def length(start, goal):

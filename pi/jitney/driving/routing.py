@@ -1,15 +1,19 @@
 """Keeping a good route under a moving car: when to plan again, and how to join the new plan on."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jitney.config import PlanningConfig
 from jitney.control.course import SLOWING_SHARE, sight_distance
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.messages import Following, Goal, Route, State
 from jitney.planning.costmap import Costmap, clear_under
-from jitney.planning.planner import MAP_CELL_S, PLANNERS, Plan, Planner, Request
+from jitney.planning.guide import MAP_CELL_S
+from jitney.planning.methods import PLANNERS
+from jitney.planning.request import Memory, Plan, Planner, Request
 from jitney.plugins import resolve
 from jitney.runtime.jobs import Job
 from jitney.runtime.supervisor import Supervisor
@@ -33,15 +37,17 @@ class _Planning(NamedTuple):
 
 class Router:
     def __init__(
-        self, runtime: Supervisor, topics: Topics, vehicle: Vehicle, costmap: Costmap
+        self,
+        runtime: Supervisor,
+        topics: Topics,
+        vehicle: Vehicle,
+        costmap: Costmap,
+        options: PlanningConfig,
     ) -> None:
         self.failure = ""  # why the last plan found nothing
-        self._runtime, self._topics, self._vehicle, self._costmap = (
-            runtime,
-            topics,
-            vehicle,
-            costmap,
-        )
+        self._runtime, self._topics = runtime, topics
+        self._vehicle, self._costmap, self._options = vehicle, costmap, options
+        self._memory: Memory = {}
         self._planning: _Planning | None = None
         self._not_before = 0.0
         self._outdated = False
@@ -134,6 +140,8 @@ class Router:
         # Two goals at a time are enough to pass the first without stopping.
         *checkpoints, goal = goals[:2]
         request = Request(self._vehicle, start, goal, tuple(checkpoints), len(goals) <= 2, moving)
+        lanes = self._topics.lanes.latest
+        request = replace(request, options=self._options, lanes=lanes, memory=self._memory)
         budget_s = STANDING_BUDGET_S if joint is None else MOVING_BUDGET_S
         planner = resolve(self._topics.driving.latest.planner, PLANNERS)
         work = _planning_work(planner, self._costmap.frozen(), request)
@@ -145,7 +153,7 @@ class Router:
     def _adopt(self, planning: _Planning, state: State) -> None:
         found = planning.job.result or Plan(None, "planning took too long")
         route, following = found.route, self.following
-        self._planning, self.failure = None, found.reason
+        self._planning, self.failure, self._memory = None, found.reason, found.memory
         self._not_before = self._runtime.now + (RETRY_S if route is None else PLAN_EVERY_S)
         if planning.joint is not None and following:
             if route is None or following.index >= planning.joint:

@@ -15,6 +15,7 @@ from jitney.errors import InputError
 from jitney.files.settings import convert
 from jitney.files.text import read_text, write_text
 from jitney.geometry import Pose
+from jitney.orders import KeepOut
 
 WIDEST_ZONE = 100.0
 Number = Annotated[float, Meta(ge=-1e10, le=1e10)]
@@ -40,6 +41,10 @@ class Places(Section, frozen=True):
                 raise ValueError(
                     "keep-out zones may be 100 m wide, and lie within 500 m: shrink them"
                 )
+
+    def order(self) -> KeepOut:
+        """What the car must know of them."""
+        return KeepOut(self.keep_outs, self.lanes)
 
     def spots(self) -> Iterator[Spot]:
         yield from self.places.values()

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jitney.geometry import Outline, Pose, moved
-from jitney.kernels import Table, helper, kernel
-from jitney.planning.clearance import Clearance, gap_at
+from jitney.kernels import Field, Table, inner, kernel
+from jitney.planning.clearance import Clearance, sure_gap
 
 MARGIN_GROWTH = 0.1  # for each metre from a start or goal that is tighter than the margin
+MEASURED = 0.04  # beyond the margin, a gap is only estimated
 SAMPLE_SPACING = 0.05
 
 
@@ -37,18 +38,42 @@ class Ends(NamedTuple):
     tolerance: float  # only with any_yaw
 
 
+class Lure(NamedTuple):
+    """What each metre costs extra, in coarse cells, for being off a line that is to be followed."""
+
+    cost: Field = np.empty((0, 0), np.float32)
+    cell: float = 1.0
+
+
 class Scene(NamedTuple):
     walls: Clearance
     rules: Rules
     ends: Ends
+    lure: Lure = Lure()
 
 
-@helper
+def goal_poses(goal: Pose, any_yaw: bool, tolerance: float) -> Table:
+    """Some of the poses that would do, those on the very spot first."""
+    if not any_yaw:
+        return np.array([goal])
+    around = np.linspace(0, math.tau, 24, endpoint=False)
+    shifts = np.append(0, 0.9 * tolerance * np.exp(1j * around[::3]) if tolerance else [])
+    return np.array([(goal.x + s.real, goal.y + s.imag, yaw) for s in shifts for yaw in around])
+
+
+@inner
+def lure_cost(lure: Lure, x: float, y: float) -> float:
+    row, column = y / lure.cell, x / lure.cell
+    inside = 0 <= row < lure.cost.shape[0] and 0 <= column < lure.cost.shape[1]
+    return float(lure.cost[int(row), int(column)]) if inside else 0.0
+
+
+@inner
 def direction_of(distance: float) -> float:
     return 0.0 if distance == 0 else math.copysign(1.0, distance)
 
 
-@helper
+@inner
 def free_cost(rules: Rules, before: tuple[float, float], distance: float, turn: float) -> float:
     """The cost of an arc that follows the arc `before`, were there no obstacles."""
     if distance == 0:
@@ -65,32 +90,34 @@ def free_cost(rules: Rules, before: tuple[float, float], distance: float, turn: 
     return cost
 
 
-@helper
+@inner
 def nearness_cost(rules: Rules, gap: float) -> float:
     """For each metre driven at this gap."""
     return rules.wall_cost * max(1 - gap / rules.comfort, 0.0) ** 3
 
 
-@helper
+@inner
 def wall_cost(scene: Scene, pose: Pose, distance: float, turn: float) -> float:
     """Infinite if the arc is blocked. Each step is as long as the gap before it allows."""
     rules, outline = scene.rules, scene.rules.outline
-    reach = math.hypot(max(outline.front, outline.rear), outline.half_width)
+    reach = math.sqrt(max(outline.front, outline.rear) ** 2 + outline.half_width**2)
     sweep = abs(distance) + abs(turn) * reach
     cost, done, step = 0.0, 0.0, rules.margin
+    longest = rules.comfort if rules.wall_cost or scene.lure.cost.size else math.inf
     while done < 1:
         share = min(step / sweep, 1 - done)
         done += share
         here = moved(pose, done * distance, done * turn)
-        gap = gap_at(scene.walls, outline, here, rules.comfort)
+        gap, likely = sure_gap(scene.walls, outline, here, rules.margin + MEASURED)
         if gap < rules.margin and gap < _least_gap(scene.ends, here):
             return math.inf
-        cost += nearness_cost(rules, gap) * share * sweep
-        step = max(gap - rules.margin / 2, 0.01)
+        toll = nearness_cost(rules, likely) + lure_cost(scene.lure, here.x, here.y)
+        cost += toll * share * sweep
+        step = max(min(gap, longest) - rules.margin / 2, 0.01)
     return cost
 
 
-@helper
+@inner
 def arcs_cost(
     scene: Scene, pose: Pose, before: tuple[float, float], arcs: Table, limit: float
 ) -> float:
@@ -105,6 +132,25 @@ def arcs_cost(
         cost += wall_cost(scene, pose, arcs[i, 0], arcs[i, 1])
         pose = moved(pose, arcs[i, 0], arcs[i, 1])
     return cost if cost < limit else math.inf
+
+
+@inner
+def standing_cost(
+    scene: Scene, pose: Pose, before: tuple[float, float], distance: float, turn: float
+) -> float:
+    """Of an arc that was found clear. Cut up differently, it may now just miss the margin."""
+    near_walls = wall_cost(scene, pose, distance, turn)
+    near_walls = scene.rules.wall_cost if near_walls == math.inf else near_walls
+    return free_cost(scene.rules, before, distance, turn) + near_walls
+
+
+@kernel
+def path_cost(scene: Scene, arcs: Table, moving: float) -> float:
+    cost, pose, before = 0.0, scene.ends.start, (moving, 0.0)
+    for i in range(len(arcs)):
+        cost += standing_cost(scene, pose, before, arcs[i, 0], arcs[i, 1])
+        pose, before = moved(pose, arcs[i, 0], arcs[i, 1]), (arcs[i, 0], arcs[i, 1])
+    return cost
 
 
 @kernel
@@ -132,7 +178,7 @@ def poses_along(start: Pose, arcs: Table) -> Table:
     return poses
 
 
-@helper
+@inner
 def _least_gap(ends: Ends, pose: Pose) -> float:
     from_start = math.hypot(pose.x - ends.start.x, pose.y - ends.start.y)
     from_goal = math.hypot(pose.x - ends.goal.x, pose.y - ends.goal.y)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jitney.geometry import Outline, Pose, outline_gap, placed
-from jitney.kernels import Field, Table, Vector, helper, kernel
+from jitney.kernels import Field, Table, Vector, inner, kernel
 
 Mask = Annotated[NDArray[np.bool_], "boolean", 2]
 LEFT, EITHER, RIGHT = 1, 0, -1
@@ -36,7 +36,14 @@ def clearance_of(blocked: Mask, resolution: float, origin: Pose) -> Clearance:
     return Clearance(_distance_transform(blocked, resolution), resolution, origin)
 
 
-@helper
+@inner
+def local_pose(walls: Clearance, pose: Pose) -> Pose:
+    cos, sin = math.cos(walls.origin.yaw), math.sin(walls.origin.yaw)
+    dx, dy = pose.x - walls.origin.x, pose.y - walls.origin.y
+    return Pose(cos * dx + sin * dy, cos * dy - sin * dx, pose.yaw - walls.origin.yaw)
+
+
+@inner
 def distance_at(walls: Clearance, x: float, y: float) -> float:
     row, column = y / walls.resolution, x / walls.resolution
     if 0 <= row < walls.distance.shape[0] and 0 <= column < walls.distance.shape[1]:
@@ -44,22 +51,32 @@ def distance_at(walls: Clearance, x: float, y: float) -> float:
     return -1.0
 
 
-@helper
+@inner
 def gap_at(walls: Clearance, outline: Outline, pose: Pose, enough: float) -> float:
-    """Three discs cover the outline. Only if they are not clear is it measured exactly."""
+    return min(sure_gap(walls, outline, pose, enough)[0], enough)
+
+
+@inner
+def sure_gap(walls: Clearance, outline: Outline, pose: Pose, enough: float) -> tuple[float, float]:
+    """A gap that the outline surely has, exact if below `enough`, and the gap that it likely has.
+
+    Three discs cover the outline. Only if they are not clear is it measured exactly.
+    """
     sixth = (outline.front + outline.rear) / 6
     cos, sin = math.cos(pose.yaw), math.sin(pose.yaw)
     least = math.inf
     for along in (sixth - outline.rear, 3 * sixth - outline.rear, outline.front - sixth):
         least = min(least, distance_at(walls, pose.x + along * cos, pose.y + along * sin))
     if least <= 0:
-        return -1.0
-    if least - math.sqrt(sixth**2 + outline.half_width**2) - 0.71 * walls.resolution >= enough:
-        return enough
-    return nearest_obstacle(walls, outline, pose, enough, EITHER)[0]
+        return -1.0, -1.0
+    sure = least - math.sqrt(sixth**2 + outline.half_width**2) - 0.71 * walls.resolution
+    if sure < enough:
+        sure = nearest_obstacle(walls, outline, pose, enough, EITHER)[0]
+    likely = sure if sure < enough else max(least - (outline.half_width + 0.15 * sixth), sure)
+    return sure, likely
 
 
-@helper
+@inner
 def nearest_obstacle(
     walls: Clearance, outline: Outline, pose: Pose, enough: float, side: int
 ) -> tuple[float, float]:

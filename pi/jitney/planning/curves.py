@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from jitney.geometry import Pose, wrapped
-from jitney.kernels import Table, helper, kernel
+from jitney.kernels import Table, inner
 from jitney.planning.arcs import Rules, free_cost
 
 L, S, R = 1.0, 0.0, -1.0
@@ -32,26 +32,34 @@ SHAPES = np.array(
 Lengths = tuple[float, float, float, float, float]
 
 
-@kernel
-def reeds_shepp(
-    rules: Rules, start: Pose, goal: Pose, radius: float, before: tuple[float, float], arcs: Table
+@inner
+def way_within(
+    rules: Rules,
+    start: Pose,
+    goal: Pose,
+    radius: float,
+    before: tuple[float, float],
+    limit: float,
+    arcs: Table,
 ) -> int:
-    """Fills in `arcs`, and gives their count."""
+    """Fills in `arcs` and gives their count, or -1 if no way costs less than `limit`."""
     cos, sin = math.cos(start.yaw) / radius, math.sin(start.yaw) / radius
     dx, dy = goal.x - start.x, goal.y - start.y
-    best, count = math.inf, 0
+    best, count = limit, -1
     for mirror in (1.0, -1.0):
         x, y = cos * dx + sin * dy, mirror * (cos * dy - sin * dx)
         yaw = mirror * (goal.yaw - start.yaw)
         to_left = x - math.sin(yaw), y - 1 + math.cos(yaw)
         to_right = x + math.sin(yaw), y - 1 - math.cos(yaw)
-        middles = _middles(math.hypot(*to_left), math.hypot(*to_right))
+        middles = _middles(_length(*to_left), _length(*to_right))
         for shape in range(len(SHAPES)):
             a, b, c = middles[shape]
-            if not radius * (abs(a) + abs(b) + abs(c)) < best:  # also if there is no such way
-                continue
             between = to_left if SHAPES[shape, 4] == L else to_right
             for sense in (1.0, -1.0):
+                back = max(-sense * a, 0.0) + max(-sense * b, 0.0) + max(-sense * c, 0.0)
+                least = abs(a) + abs(b) + abs(c) + rules.reverse_cost * back
+                if not radius * least < best:  # also if there is no such way
+                    continue
                 lengths = _completed(shape, (sense * a, sense * b, sense * c), between, yaw)
                 cost = _cost(rules, shape, lengths, radius, mirror, before)
                 if cost < best:
@@ -62,7 +70,7 @@ def reeds_shepp(
     return count
 
 
-@helper
+@inner
 def spin_and_go(start: Pose, goal: Pose, any_yaw: bool, arcs: Table) -> int:
     """For a differential robot: face the goal, drive there, and face the goal's way."""
     distance = math.hypot(goal.x - start.x, goal.y - start.y)
@@ -72,7 +80,7 @@ def spin_and_go(start: Pose, goal: Pose, any_yaw: bool, arcs: Table) -> int:
     return count if any_yaw else _added(arcs, count, 0.0, wrapped(goal.yaw - bearing))
 
 
-@helper
+@inner
 def arc_through(start: Pose, goal: Pose, radius: float, arcs: Table) -> int:
     """The one arc to the goal's place, or -1 if it would be tighter than `radius`."""
     chord = math.hypot(goal.x - start.x, goal.y - start.y)
@@ -85,7 +93,12 @@ def arc_through(start: Pose, goal: Pose, radius: float, arcs: Table) -> int:
     return _added(arcs, 0, chord * stretch, 2 * bearing)
 
 
-@helper
+@inner
+def _length(x: float, y: float) -> float:
+    return math.sqrt(x * x + y * y)  # hypot guards against overflow, and takes far longer
+
+
+@inner
 def _middles(same: float, other: float) -> tuple[tuple[float, float, float], ...]:
     """For each shape, from the distances to the goal's left and right circles. NaN: no such way."""
     tangent, crossing = math.sqrt(same**2 - 4), math.sqrt(other**2 - 4)
@@ -104,7 +117,7 @@ def _middles(same: float, other: float) -> tuple[tuple[float, float, float], ...
     )
 
 
-@helper
+@inner
 def _completed(
     shape: int, middle: tuple[float, float, float], between: tuple[float, float], yaw: float
 ) -> Lengths:
@@ -125,7 +138,7 @@ def _completed(
     return first, middle[0], middle[1], middle[2], side * wrapped(yaw - first - heading)
 
 
-@helper
+@inner
 def _cost(
     rules: Rules,
     shape: int,
@@ -143,7 +156,7 @@ def _cost(
     return cost
 
 
-@helper
+@inner
 def _added(arcs: Table, count: int, distance: float, turn: float) -> int:
     if abs(distance) + abs(turn) < 1e-6:
         return count

@@ -1,9 +1,9 @@
 """A binary heap in an array of rows of key and item, so that it lasts between slices of work."""
 
-from jitney.kernels import Table, helper
+from jitney.kernels import Table, inner
 
 
-@helper
+@inner
 def push(heap: Table, size: int, key: float, item: int) -> int:
     """Gives the new size."""
     at = size
@@ -15,7 +15,7 @@ def push(heap: Table, size: int, key: float, item: int) -> int:
     return size + 1
 
 
-@helper
+@inner
 def pop(heap: Table, size: int) -> tuple[float, int, int]:
     """The least key, its item, and the new size."""
     key, item = heap[0, 0], int(heap[0, 1])

@@ -6,25 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from jitney.geometry import Pose, clipped, moved
-from jitney.kernels import Indices, Table, Vector, helper, kernel
+from jitney.kernels import Indices, Table, Vector, inner, kernel
 from jitney.planning.arcs import Scene, arcs_cost, free_cost, wall_cost
-from jitney.planning.curves import arc_through, reeds_shepp, spin_and_go
-from jitney.planning.guide import Guide, cost_to_go
+from jitney.planning.curves import arc_through, spin_and_go, way_within
+from jitney.planning.guide import Guide, cost_from, make_guide
 from jitney.planning.heap import pop, push
+from jitney.planning.request import CLOSED as NO_WAY
+from jitney.planning.request import NO_ROOM, Grain, Leg
+from jitney.planning.smoothing import smooth
 from jitney.work import Work
 
 X, Y, YAW, COST, DISTANCE, TURN, PARENT, BIN, CLOSED = range(9)  # a node
 NODES, WAITING, EXPANDED, ENOUGH, BEST_NODE, BEST_ARCS, BEST_COST = range(7)  # the tally
-SLICE = 1000
-EXPANSION_S = 6e-6
+SLICE, EXPANSION_S = 500, 3e-6
+FIRST_NODES = 16_000  # most searches need no more, and fresh memory is slow
 GREED = 1.25
 SPIN = math.radians(15)
-
-
-class Grain(NamedTuple):
-    step: float
-    headings: int
-    most_nodes: int
 
 
 class Search(NamedTuple):
@@ -36,20 +33,25 @@ class Search(NamedTuple):
     tally: Vector
 
 
-def search(scene: Scene, guide: Guide, grain: Grain, moving: float) -> Work[Table | None]:
+def find(leg: Leg) -> Work[Table | str]:
+    guide = yield from make_guide(leg.scene)
+    if guide is None:
+        return NO_WAY
+    arcs = yield from _search(leg.scene, guide, leg.grain, leg.moving)
+    if arcs is None:
+        return NO_ROOM
+    return (yield from smooth(leg.scene, arcs, leg.grain.step, leg.moving))
+
+
+def _search(scene: Scene, guide: Guide, grain: Grain, moving: float) -> Work[Table | None]:
     """Arcs from the start to the goal. `moving` is the direction that the vehicle starts in."""
-    size = grain.most_nodes
-    state = Search(
-        _moves(scene, grain.step),
-        np.empty((size, 9)),
-        np.zeros((size, 2)),
-        np.zeros(1 << (2 * size).bit_length(), np.int64),
-        np.empty((5, 2)),
-        np.array([1, 1, 0, math.inf, 0, 0, math.inf]),
-    )
-    state.nodes[0] = *scene.ends.start, 0.0, moving, 0.0, -1, -1, False
-    while _expand_some(scene, guide, grain, state):
-        if (yield SLICE * EXPANSION_S):
+    moves, tally = _moves(scene, grain.step), np.array([1, 1, 0, math.inf, 0, 0, math.inf])
+    first = np.array([[*scene.ends.start, 0.0, moving, 0.0, -1, -1, False]])
+    state = Search(moves, first, np.zeros((1, 2)), np.zeros(1, np.int64), np.empty((5, 2)), tally)
+    while tally[NODES] < grain.most_nodes:
+        if tally[NODES] + SLICE * len(moves) > len(state.nodes):
+            state = _with_room(state, max(4 * len(state.nodes), FIRST_NODES))
+        if not _expand_some(scene, guide, grain, state) or (yield SLICE * EXPANSION_S):
             break
     yield int(state.tally[EXPANDED]) % SLICE * EXPANSION_S
     if state.tally[BEST_COST] == math.inf:
@@ -59,6 +61,21 @@ def search(scene: Scene, guide: Guide, grain: Grain, moving: float) -> Work[Tabl
         chain.append(int(state.nodes[chain[-1], PARENT]))
     searched = state.nodes[chain[-2::-1], DISTANCE : TURN + 1]
     return np.vstack([searched, state.best_shot[: int(state.tally[BEST_ARCS])]])
+
+
+def _with_room(state: Search, size: int) -> Search:
+    nodes, heap = np.empty((size, 9)), np.empty((size, 2))
+    count, waiting = int(state.tally[NODES]), int(state.tally[WAITING])
+    nodes[:count], heap[:waiting] = state.nodes[:count], state.heap[:waiting]
+    roomy = state._replace(nodes=nodes, heap=heap, bins=np.zeros(2 << size.bit_length(), np.int64))
+    _fill_bins(roomy)
+    return roomy
+
+
+@kernel
+def _fill_bins(state: Search) -> None:
+    for node in range(1, int(state.tally[NODES])):
+        state.bins[_slot(state, int(state.nodes[node, BIN]))] = node + 1
 
 
 def _moves(scene: Scene, step: float) -> Table:
@@ -73,8 +90,7 @@ def _expand_some(scene: Scene, guide: Guide, grain: Grain, state: Search) -> boo
     """Whether there is more to do."""
     tally, shot = state.tally, np.empty((5, 2))
     for _ in range(SLICE):
-        full = tally[NODES] + len(state.moves) > len(state.nodes)
-        if full or tally[WAITING] == 0 or tally[EXPANDED] >= tally[ENOUGH]:
+        if tally[WAITING] == 0 or tally[EXPANDED] >= tally[ENOUGH]:
             return False
         estimate, node, tally[WAITING] = pop(state.heap, int(tally[WAITING]))
         if estimate >= tally[BEST_COST]:
@@ -87,7 +103,7 @@ def _expand_some(scene: Scene, guide: Guide, grain: Grain, state: Search) -> boo
     return True
 
 
-@helper
+@inner
 def _expand(scene: Scene, guide: Guide, grain: Grain, state: Search, node: int) -> None:
     nodes, tally = state.nodes, state.tally
     pose = Pose(nodes[node, X], nodes[node, Y], nodes[node, YAW])
@@ -96,7 +112,7 @@ def _expand(scene: Scene, guide: Guide, grain: Grain, state: Search, node: int) 
         distance, turn = state.moves[move, 0], state.moves[move, 1]
         end = moved(pose, distance, turn)
         cost = nodes[node, COST] + free_cost(scene.rules, before, distance, turn)
-        to_go = cost_to_go(guide, scene.rules.outline, end)
+        to_go = cost_from(guide, scene.rules.outline, end)
         key = _bin(grain, end, distance < 0)
         slot = _slot(state, key)
         rival = state.bins[slot] - 1
@@ -118,16 +134,16 @@ def _expand(scene: Scene, guide: Guide, grain: Grain, state: Search, node: int) 
         tally[WAITING] = push(state.heap, int(tally[WAITING]), cost + GREED * to_go, new)
 
 
-@helper
+@inner
 def _facing_cost(scene: Scene, guide: Guide, pose: Pose, to_go: float) -> float:
     """The guide knows no heading. Facing the wrong way means turning round, or reversing."""
     rules = scene.rules
-    ahead = cost_to_go(guide, rules.outline, moved(pose, 2 * guide.cell, 0.0))
+    ahead = cost_from(guide, rules.outline, moved(pose, 2 * guide.cell, 0.0))
     uphill = clipped((ahead - to_go) / (2 * guide.cell), -1.0, 1.0)
     return (1 + uphill) / 2 * min(rules.reverse_cost * to_go, 3 * rules.radius)
 
 
-@helper
+@inner
 def _shoot(scene: Scene, guide: Guide, state: Search, node: int, shot: Table) -> None:
     """Try to reach the goal from this node directly, if it seems to be in sight."""
     nodes, tally, rules, ends = state.nodes, state.tally, scene.rules, scene.ends
@@ -135,10 +151,11 @@ def _shoot(scene: Scene, guide: Guide, state: Search, node: int, shot: Table) ->
     before = nodes[node, DISTANCE], nodes[node, TURN]
     away = math.hypot(ends.goal.x - pose.x, ends.goal.y - pose.y)
     if away > 4 * rules.radius:
-        hidden = cost_to_go(guide, rules.outline, pose) > 1.5 * away + rules.radius
+        hidden = cost_from(guide, rules.outline, pose) > 1.5 * away + rules.radius
         if hidden or tally[EXPANDED] % 16:
             return
     for spinning in range(1 + rules.spins):
+        limit = tally[BEST_COST] - nodes[node, COST]
         if ends.any_yaw and away <= ends.tolerance:
             count = 0
         elif spinning:
@@ -146,26 +163,25 @@ def _shoot(scene: Scene, guide: Guide, state: Search, node: int, shot: Table) ->
         elif ends.any_yaw:
             count = arc_through(pose, ends.goal, rules.radius, shot)
         else:
-            count = reeds_shepp(rules, pose, ends.goal, rules.radius, before, shot)
+            count = way_within(rules, pose, ends.goal, rules.radius, before, limit, shot)
         if count < 0:
             continue
-        so_far = nodes[node, COST]
-        cost = so_far + arcs_cost(scene, pose, before, shot[:count], tally[BEST_COST] - so_far)
+        cost = nodes[node, COST] + arcs_cost(scene, pose, before, shot[:count], limit)
         if cost < tally[BEST_COST]:
             tally[BEST_COST], tally[BEST_NODE], tally[BEST_ARCS] = cost, node, count
-            tally[ENOUGH] = min(tally[ENOUGH], 1.5 * tally[EXPANDED] + 3 * SLICE)
+            tally[ENOUGH] = min(tally[ENOUGH], 1.3 * tally[EXPANDED] + SLICE)
             for i in range(count):
                 state.best_shot[i, 0], state.best_shot[i, 1] = shot[i, 0], shot[i, 1]
 
 
-@helper
+@inner
 def _bin(grain: Grain, pose: Pose, reversing: bool) -> int:
     column, row = int(1.5 * pose.x / grain.step), int(1.5 * pose.y / grain.step)
     heading = round(pose.yaw / math.tau * grain.headings) % grain.headings
     return (((column << 20) + row) * grain.headings + heading) * 2 + reversing
 
 
-@helper
+@inner
 def _slot(state: Search, key: int) -> int:
     mask = len(state.bins) - 1
     slot = (key * 0x2545F4914F6CDD1D >> 32) & mask

@@ -1,8 +1,5 @@
 """Planning as a job: a request in, and a route or the reason for none out."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +8,16 @@ from jitney.geometry import Pose
 from jitney.kernels import Table
 from jitney.messages import Goal, Route
 from jitney.planning import hybrid
-from jitney.planning.arcs import SAMPLE_SPACING, Ends, Rules, Scene, cut_up, poses_along
+from jitney.planning.arcs import SAMPLE_SPACING, Ends, Rules, Scene, cut_up, goal_poses, poses_along
 from jitney.planning.clearance import Clearance
-from jitney.planning.guide import cost_to_go, make_guide
-from jitney.planning.smoothing import smooth
+from jitney.planning.request import Aim, Grain, Leg, Method, Plan, Request
 from jitney.vehicle import Vehicle
 from jitney.work import Work
 
+__all__ = ["Plan", "Request", "goal_trouble", "plan", "plan_by", "route_along", "start_trouble"]
+
 COMFORT = 0.4
 CHECKPOINT_TOLERANCE = 0.2
-GUIDE_CELL_S = 1.2e-7
-MAP_CELL_S = 2e-9
 
 
 class Attempt(NamedTuple):
@@ -35,44 +31,34 @@ class Attempt(NamedTuple):
 ATTEMPTS = (Attempt(0.08, 0.8, 0.4, 48, 400_000), Attempt(0.04, 0.92, 0.17, 96, 1_500_000))
 
 
-@dataclass(frozen=True)
-class Request:
-    vehicle: Vehicle
-    start: Pose
-    goal: Goal
-    checkpoints: tuple[Goal, ...] = ()
-    stop_at_goal: bool = True  # or pass near it, as a checkpoint
-    moving: float = 0.0  # the direction of travel at the start
-    shortest: bool = False  # with no preference for driving forward and keeping clear
-
-
-@dataclass(frozen=True)
-class Plan:
-    route: Route | None
-    reason: str = ""
-
-
 def plan(walls: Clearance, request: Request) -> Work[Plan]:
+    """By the hybrid search."""
+    return plan_by(hybrid.find, walls, request)
+
+
+def plan_by(method: Method, walls: Clearance, request: Request) -> Work[Plan]:
     arcs, start, moving = np.empty((0, 2)), request.start, request.moving
+    memory: dict[Aim, Table] = {}
     if reason := start_trouble(walls, request.vehicle, start):
         return Plan(None, reason)
     for number, goal in enumerate((*request.checkpoints, request.goal)):
         passing = number < len(request.checkpoints) or not request.stop_at_goal
         if reason := goal_trouble(walls, request.vehicle, goal, passing):
             return Plan(None, reason)
-        leg = yield from _plan_leg(
-            walls, request, _ends(walls, request, start, goal, passing), moving
-        )
+        ends = _ends(walls, request, start, goal, passing)
+        for attempt in ATTEMPTS:
+            scene, grain = Scene(walls, _rules(request, attempt), ends), _grain(request, attempt)
+            leg = yield from method(Leg(request, (goal, passing), scene, grain, moving, memory))
+            if not isinstance(leg, str):
+                break
+            if (yield 0.0):
+                return Plan(None, f"no path to {goal}: none was found in the time allowed", memory)
         if isinstance(leg, str):
             return Plan(None, f"no path to {goal}: {leg}")
         arcs = np.vstack([arcs, leg])
         start = Pose(*poses_along(start, leg)[-1].tolist())
         moving = float(np.sign(leg[-1, 0])) if len(leg) else moving
-    return Plan(route_along(walls, request.vehicle, request.start, arcs))
-
-
-Planner = Callable[[Clearance, Request], Work[Plan]]
-PLANNERS: dict[str, Planner] = {"hybrid": plan}
+    return Plan(route_along(walls, request.vehicle, request.start, arcs), "", memory)
 
 
 def start_trouble(walls: Clearance, vehicle: Vehicle, start: Pose) -> str:
@@ -98,24 +84,10 @@ def route_along(walls: Clearance, vehicle: Vehicle, start: Pose, arcs: Table) ->
     return Route(poses, directions, walls.gaps(vehicle.outline, poses, COMFORT))
 
 
-def _plan_leg(walls: Clearance, request: Request, ends: Ends, moving: float) -> Work[Table | str]:
-    outline, reason = request.vehicle.outline, ""
-    for attempt in ATTEMPTS:
-        scene = Scene(walls, _rules(request, attempt), ends)
-        guide, settled = make_guide(scene)
-        hurry = yield settled * GUIDE_CELL_S + walls.distance.size * MAP_CELL_S
-        if cost_to_go(guide, outline, ends.start) == math.inf:
-            reason = "every way there is closed or too narrow"
-            continue
-        step = max(attempt.step_share * (outline.front + outline.rear), attempt.step_share / 4)
-        grain = hybrid.Grain(step, attempt.headings, attempt.most_nodes)
-        arcs = None if hurry else (yield from hybrid.search(scene, guide, grain, moving))
-        if arcs is not None:
-            return (yield from smooth(scene, arcs, step, moving))
-        if (yield 0.0):
-            return "none was found in the time allowed"
-        reason = "the vehicle has no room to manoeuvre"
-    return reason
+def _grain(request: Request, attempt: Attempt) -> Grain:
+    outline = request.vehicle.outline
+    step = attempt.step_share * max(outline.front + outline.rear, 0.25)
+    return Grain(step, attempt.headings, attempt.most_nodes)
 
 
 def _rules(request: Request, attempt: Attempt) -> Rules:
@@ -152,11 +124,5 @@ def _ends(walls: Clearance, request: Request, start: Pose, goal: Goal, passing: 
 
 def _goal_gap(walls: Clearance, vehicle: Vehicle, goal: Goal, passing: bool) -> float:
     """At the roomiest of the poses that would do."""
-    poses = np.array([goal.pose])
-    if passing or goal.yaw is None:
-        around = np.linspace(0, math.tau, 24, endpoint=False)
-        shifts = np.append(
-            0, 0.9 * CHECKPOINT_TOLERANCE * np.exp(1j * around[::3]) if passing else 0
-        )
-        poses = np.array([(goal.x + s.real, goal.y + s.imag, a) for s in shifts for a in around])
+    poses = goal_poses(goal.pose, passing or goal.yaw is None, CHECKPOINT_TOLERANCE * passing)
     return float(walls.gaps(vehicle.outline, poses, COMFORT).max())

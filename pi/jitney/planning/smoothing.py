@@ -1,75 +1,100 @@
 """Smoothing by shortcuts: gentler arcs replace stretches of the path wherever they cost less."""
 
 import math
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jitney.geometry import Pose
-from jitney.kernels import Indices, Table, helper, kernel
-from jitney.planning.arcs import Scene, arcs_cost, cut_up, free_cost, poses_along, wall_cost
-from jitney.planning.curves import reeds_shepp, spin_and_go
+from jitney.kernels import Indices, Table, Vector, inner, kernel
+from jitney.planning.arcs import Scene, arcs_cost, cut_up, poses_along, standing_cost
+from jitney.planning.curves import spin_and_go, way_within
 from jitney.work import Work
 
 SPANS = (2, 4, 7, 12, 20, 33)  # in pieces
 RADII = (6.0, 2.5, 1.0, 0.0)  # of the tightest; 0 is a spin
 PASSES = (1.0, 1.7)  # each one's pieces, in steps of the search
-PIECE_S = 6e-5
+WORTHWHILE = 1.002  # over the straight line
+SLICE, PIECE_S = 40, 3e-5
+
+
+class _Chains(NamedTuple):
+    """For each joint between pieces, the cheapest chain of pieces and shortcuts that ends there."""
+
+    poses: Table
+    cost: Vector
+    source: Indices  # the joint before
+    ways: Annotated[NDArray[np.float64], "float64", 3]  # the arcs from there
+    counts: Indices
 
 
 def smooth(scene: Scene, arcs: Table, step: float, moving: float) -> Work[Table]:
     for stride in PASSES:
         pieces = cut_up(arcs, stride * step, 1.0)
-        arcs = _shortcut(scene, pieces, moving)
-        if (yield len(pieces) * PIECE_S):
-            break
+        poses, joints = poses_along(scene.ends.start, pieces), len(pieces) + 1
+        source, counts = np.zeros(joints, np.int64), np.ones(joints, np.int64)
+        chains = _Chains(poses, np.zeros(joints), source, np.zeros((joints, 5, 2)), counts)
+        chains.ways[0, 0, 0] = moving
+        for first in range(1, joints, SLICE):
+            last = min(first + SLICE, joints) - 1
+            _extend(scene, pieces, chains, first, last)
+            if (yield (last + 1 - first) * PIECE_S):
+                return np.vstack([_arcs_to(chains, last), pieces[last:]])
+        arcs = _arcs_to(chains, joints - 1)
     return arcs
 
 
-@kernel
-def _shortcut(scene: Scene, pieces: Table, moving: float) -> Table:
-    """The cheapest chain of pieces and shortcuts, by dynamic programming over their joints."""
-    rules, poses = scene.rules, poses_along(scene.ends.start, pieces)
-    cost, source = np.zeros(len(poses)), np.zeros(len(poses), np.int64)
-    ways, counts = np.zeros((len(poses), 5, 2)), np.ones(len(poses), np.int64)
-    ways[0, 0, 0] = moving
-    trial = np.empty((5, 2))
-    for end in range(1, len(poses)):
-        goal = Pose(poses[end, 0], poses[end, 1], poses[end, 2])
-        for span in (1, *SPANS):
-            first = max(end - span, 0)
-            start = Pose(poses[first, 0], poses[first, 1], poses[first, 2])
-            before = ways[first, counts[first] - 1, 0], ways[first, counts[first] - 1, 1]
-            if span == 1:
-                distance, turn = pieces[first, 0], pieces[first, 1]
-                # Cut up differently, the same way may now just miss the margin. It still stands.
-                near_walls = min(wall_cost(scene, start, distance, turn), rules.wall_cost)
-                cost[end] = cost[first] + free_cost(rules, before, distance, turn) + near_walls
-                source[end], ways[end, 0, 0], ways[end, 0, 1] = first, distance, turn
-                continue
-            for scale in RADII:
-                if cost[first] + math.hypot(goal.x - start.x, goal.y - start.y) >= cost[end]:
-                    break
-                if scale > 0:
-                    count = reeds_shepp(rules, start, goal, scale * rules.radius, before, trial)
-                else:
-                    count = spin_and_go(start, goal, False, trial) if rules.spins else 0
-                limit = cost[end] - cost[first]
-                its_cost = arcs_cost(scene, start, before, trial[:count], limit)
-                if count and its_cost < limit:
-                    cost[end], source[end], counts[end] = cost[first] + its_cost, first, count
-                    for i in range(count):
-                        ways[end, i, 0], ways[end, i, 1] = trial[i, 0], trial[i, 1]
-    return _chain(ways, counts, source)
-
-
-@helper
-def _chain(ways: NDArray[np.float64], counts: Indices, source: Indices) -> Table:
-    arcs = np.empty((5 * len(ways), 2))
-    end, at = len(ways) - 1, len(arcs)
+def _arcs_to(chains: _Chains, end: int) -> Table:
+    ways = []
     while end > 0:
-        for i in range(counts[end] - 1, -1, -1):
-            at -= 1
-            arcs[at, 0], arcs[at, 1] = ways[end, i, 0], ways[end, i, 1]
-        end = source[end]
-    return arcs[at:]
+        ways.append(chains.ways[end, : chains.counts[end]])
+        end = chains.source[end]
+    return np.vstack([np.empty((0, 2)), *ways[::-1]])
+
+
+@kernel
+def _extend(scene: Scene, pieces: Table, chains: _Chains, first: int, last: int) -> None:
+    trial = np.empty((5, 2))
+    for end in range(first, last + 1):
+        distance, turn, (start, before) = (
+            pieces[end - 1, 0],
+            pieces[end - 1, 1],
+            _at(chains, end - 1),
+        )
+        chains.cost[end] = chains.cost[end - 1] + standing_cost(
+            scene, start, before, distance, turn
+        )
+        chains.source[end], chains.ways[end, 0, 0], chains.ways[end, 0, 1] = end - 1, distance, turn
+        for span in SPANS:
+            _try_shortcuts(scene, chains, max(end - span, 0), end, trial)
+            if span >= end:
+                break
+
+
+@inner
+def _try_shortcuts(scene: Scene, chains: _Chains, first: int, end: int, trial: Table) -> None:
+    rules, (start, before), (goal, _) = scene.rules, _at(chains, first), _at(chains, end)
+    straight = math.sqrt((goal.x - start.x) ** 2 + (goal.y - start.y) ** 2)
+    for scale in RADII:
+        limit = chains.cost[end] - chains.cost[first]
+        if WORTHWHILE * straight >= limit:
+            return
+        if scale > 0:
+            count = way_within(rules, start, goal, scale * rules.radius, before, limit, trial)
+        else:
+            count = spin_and_go(start, goal, False, trial) if rules.spins else 0
+        cost = arcs_cost(scene, start, before, trial[:count], limit) if count > 0 else math.inf
+        if cost < limit:
+            chains.cost[end] = chains.cost[first] + cost
+            chains.source[end], chains.counts[end] = first, count
+            for i in range(count):
+                chains.ways[end, i, 0], chains.ways[end, i, 1] = trial[i, 0], trial[i, 1]
+
+
+@inner
+def _at(chains: _Chains, joint: int) -> tuple[Pose, tuple[float, float]]:
+    """The pose there, and the arc that led to it."""
+    poses, last = chains.poses, chains.counts[joint] - 1
+    pose = Pose(poses[joint, 0], poses[joint, 1], poses[joint, 2])
+    return pose, (chains.ways[joint, last, 0], chains.ways[joint, last, 1])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jitney.geometry import Pose
-from jitney.kernels import Table, Vector, helper, kernel
+from jitney.kernels import Table, Vector, helper, inner, kernel
 from jitney.slam.surfels import (
     CELL,
     EXPIRY,
@@ -100,7 +100,7 @@ def _refined(
     return pose, information, fit
 
 
-@helper
+@inner
 def _pair(
     table: SurfelMap, now: float, surfels: Table, pose: Pose, reach: int, walls: Table
 ) -> None:
@@ -158,7 +158,7 @@ def _linearise(
     return fitting / max(len(surfels), 1)
 
 
-@helper
+@inner
 def _blind_direction(walls: Table) -> tuple[float, float]:
     """The direction that hardly any wall faces, or zero if there is none."""
     xx = xy = yy = 0.0
@@ -172,7 +172,7 @@ def _blind_direction(walls: Table) -> tuple[float, float]:
     return -math.sin(facing), math.cos(facing)
 
 
-@helper
+@inner
 def _solved(first: Table, second: Table, right: Vector) -> tuple[float, float, float]:
     """The solution of (first + second) x = right, for symmetric 3 by 3 matrices."""
     a, b, c = first[0, 0] + second[0, 0], first[0, 1] + second[0, 1], first[0, 2] + second[0, 2]
@@ -234,7 +234,7 @@ def _likelihood(table: SurfelMap, now: float, centre: Pose, half: int) -> Table:
     return likelihood
 
 
-@helper
+@inner
 def _blot(picture: Table, u: float, v: float) -> None:
     for r in range(max(round(v) - 1, 0), min(round(v) + 2, len(picture))):
         for c in range(max(round(u) - 1, 0), min(round(u) + 2, len(picture))):

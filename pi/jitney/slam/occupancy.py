@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jitney.errors import InputError
 from jitney.grid import FREE, OCCUPIED, UNKNOWN, Box, Canvas, Grid, Lattice, bounds, ray_steps
-from jitney.kernels import Cells, Table, helper, kernel
+from jitney.kernels import Cells, Table, inner, kernel
 from jitney.messages import Cloud
 
 Tallies = Annotated[NDArray[np.int8], "int8", 3]
@@ -83,7 +83,7 @@ def _count_rays(tallies: Tallies, rays: Table, scan: int) -> None:
             _forget_strays(tallies, rays[i, 0], rays[i, 1], dx, dy, scan)
 
 
-@helper
+@inner
 def _forget_strays(tallies: Tallies, x: float, y: float, dx: float, dy: float, scan: int) -> None:
     """No ray clears what noise has put just behind a wall, so each return on the wall wears it."""
     for step in range(1, BEHIND + 1):
@@ -95,7 +95,7 @@ def _forget_strays(tallies: Tallies, x: float, y: float, dx: float, dy: float, s
                 tallies[row, column, LAST_SCAN] = 0
 
 
-@helper
+@inner
 def _count(tallies: Tallies, row: int, column: int, change: int, scan: int) -> None:
     if tallies[row, column, LAST_SCAN] != scan:
         tallies[row, column, LAST_SCAN] = scan
@@ -103,7 +103,7 @@ def _count(tallies: Tallies, row: int, column: int, change: int, scan: int) -> N
         tallies[row, column, EVIDENCE] = min(max(evidence, LEAST), MOST)
 
 
-@helper
+@inner
 def _slant(rays: Table, i: int) -> float:
     """The sine of the angle at which a ray meets its wall, judged by the returns beside it."""
     before, after = max(i - 2, 1), min(i + 2, len(rays) - 1)

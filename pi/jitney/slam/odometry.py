@@ -8,6 +8,7 @@ import numpy as np
 from jitney.geometry import Pose, placed, turn_between
 from jitney.kernels import Table
 from jitney.messages import Cloud, Scan
+from jitney.obstacles.predicting import outside
 from jitney.slam.ekf import MotionFilter, Sources
 from jitney.slam.matching import GOOD_FIT, Match, match_widely
 from jitney.slam.surfels import add_surfels, empty_map, scan_surfels
@@ -15,6 +16,7 @@ from jitney.trail import deskewed
 
 KEYFRAME_DISTANCE = 0.2
 KEYFRAME_TURN = 0.15
+NO_DISCS = np.empty((0, 3))
 STRIDE = 0.45  # metres or radians
 # With no gyro, only the match shows that a turn has begun, and the scan must be straightened anew.
 MOST_DESKEWS, SKEWED = 3, 0.02
@@ -87,12 +89,15 @@ class Odometry:
         self._usual = _Usual()
         self._travelled, self._saw_at = 0.0, time
 
-    def track(self, scan: Scan, reckoned: Table, sources: Sources) -> Fix:
-        """`reckoned` is the trail of dead reckoning, from the last scan to the end of this one."""
+    def track(
+        self, scan: Scan, reckoned: Table, sources: Sources, ignored: Table = NO_DISCS
+    ) -> Fix:
+        """`reckoned` is the trail of dead reckoning, from the last scan to the end of this one.
+        Returns in the `ignored` discs are not matched."""
         # At the middle of the sweep, an error in the speed skews both halves equally.
         middle = (float(scan.times[0]) + scan.time) / 2
         self.filter.predict(reckoned, middle, sources)
-        points, surfels, found = self._match(scan, reckoned)
+        points, surfels, found = self._match(scan, reckoned, ignored)
         is_strange = middle - self._saw_at > BLIND_S and found.fit < self._usual.fit - STRANGE_FIT
         is_strange &= len(surfels) > 0
         is_sound = self._usual.note(len(surfels), found.fit)
@@ -104,13 +109,14 @@ class Odometry:
         covariance, closeness = self.filter.pose_covariance, found.closeness(surfels)
         return Fix(cloud, surfels, found.fit, keyframe, covariance, is_sound, closeness, is_strange)
 
-    def _match(self, scan: Scan, reckoned: Table) -> tuple[Table, Table, Match]:
+    def _match(self, scan: Scan, reckoned: Table, ignored: Table) -> tuple[Table, Table, Match]:
         predicted = self.filter
         guess, covariance = predicted.pose, predicted.pose_covariance
         for _ in range(MOST_DESKEWS):
             before = self.filter
             points = placed(before.pose.inverse(), deskewed(scan, before.corrected(reckoned)))
-            surfels = scan_surfels(points, *scan.origin)
+            still = outside(points, before.pose, ignored) if len(ignored) else points
+            surfels = scan_surfels(still, *scan.origin)
             if self._usual.is_scrap(len(surfels)):
                 self.filter = predicted
                 return points, surfels, Match(guess, np.zeros((3, 3)), self._usual.fit)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jitney.geometry import Pose, placed, wrapped
 from jitney.grid import OCCUPIED_FROM, UNKNOWN, Grid
-from jitney.kernels import Cells, Table, helper, kernel
+from jitney.kernels import Cells, Table, inner, kernel
 from jitney.work import Work
 
 # What a point costs in each cell. Level n holds the least of the 2^n by 2^n cells from there on.
@@ -80,7 +80,7 @@ def _pyramid(cells: Cells, scale: float) -> Pyramid:
     return costs
 
 
-@helper
+@inner
 def is_edge(cells: Cells, row: int, column: int) -> bool:
     """Whether it is a wall's cell with something else beside it."""
     if cells[row, column] < OCCUPIED_FROM:
@@ -91,7 +91,7 @@ def is_edge(cells: Cells, row: int, column: int) -> bool:
     return bool(min(beside, cells[row - 1, column], cells[row + 1, column]) < OCCUPIED_FROM)
 
 
-@helper
+@inner
 def _blot(costs: Pyramid, u: float, v: float) -> None:
     for row in range(int(v) - 1, int(v) + 2):
         for column in range(int(u) - 1, int(u) + 2):
@@ -141,7 +141,7 @@ def _limit_of(peaks: Table, points: int) -> float:
     return float(min(WORST_COST * points, best + RIVAL_COST * points, worst))
 
 
-@helper
+@inner
 def _note_peak(peaks: Table, x: int, y: int, yaw: float, cost: int) -> None:
     """In place of a worse one beside it, or else of the worst of all."""
     slot = 0

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jitney.geometry import Pose
-from jitney.kernels import Table, helper, kernel
+from jitney.kernels import Table, helper, inner, kernel
 
 # Rows, columns, two slots (a thin wall has two faces), and the fields below.
 SurfelMap = Annotated[NDArray[np.float32], "float32", 4]
@@ -86,12 +86,12 @@ def add_surfels(table: SurfelMap, surfels: Table, pose: Pose, now: float, expiry
         slot[WEIGHT], slot[EXPIRY] = min(had + surfels[i, WEIGHT], FULL_WEIGHT), expiry
 
 
-@helper
+@inner
 def cell_of(coordinate: float) -> int:
     return math.floor(coordinate / CELL)
 
 
-@helper
+@inner
 def surfel_at(
     surfels: Table, i: int, pose: Pose, cos: float, sin: float
 ) -> tuple[float, float, float, float]:
@@ -105,7 +105,7 @@ def surfel_at(
     )
 
 
-@helper
+@inner
 def fitted_normal(points: Table) -> tuple[float, float, float]:
     """The normal of the best line through the points, and their variance across it."""
     sum_x = sum_y = xx = xy = yy = 0.0
@@ -134,7 +134,7 @@ def _thinned(points: Table) -> Table:
     return thin[:count]
 
 
-@helper
+@inner
 def _neighbours(points: Table, i: int, radius: float) -> tuple[int, int]:
     first = last = i
     while first > 0 and _apart(points, i, first - 1) < radius:
@@ -144,7 +144,7 @@ def _neighbours(points: Table, i: int, radius: float) -> tuple[int, int]:
     return first, last
 
 
-@helper
+@inner
 def _far_neighbours(points: Table, i: int, distance: float) -> tuple[int, int]:
     """Returns on a wall seen at a slant lie far apart, but in line."""
     if 0 < i < len(points) - 1 and _apart(points, i - 1, i + 1) < 0.4 * distance:
@@ -154,6 +154,6 @@ def _far_neighbours(points: Table, i: int, distance: float) -> tuple[int, int]:
     return _neighbours(points, i, NEIGHBOURHOOD)
 
 
-@helper
+@inner
 def _apart(points: Table, i: int, j: int) -> float:
     return math.sqrt((points[i, 0] - points[j, 0]) ** 2 + (points[i, 1] - points[j, 1]) ** 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jitney.geometry import ORIGIN, Pose
 from jitney.grid import OCCUPIED_FROM, UNKNOWN, Grid, ray_steps
-from jitney.kernels import Cells, Table, helper, kernel
+from jitney.kernels import Cells, Table, helper, inner, kernel
 from jitney.slam.matching import Match, match, match_widely
 from jitney.slam.odometry import Fix
 from jitney.slam.search import is_edge
@@ -128,13 +128,13 @@ def _shares(cells: Cells, resolution: float, view: Table, pose: Pose) -> tuple[f
     return on_walls / count, in_the_open / count, through_walls / count
 
 
-@helper
+@inner
 def _cell_at(cells: Cells, x: float, y: float) -> int:
     inside = 0 <= y < cells.shape[0] and 0 <= x < cells.shape[1]
     return int(cells[int(y), int(x)]) if inside else UNKNOWN
 
 
-@helper
+@inner
 def _is_near_a_wall(cells: Cells, x: float, y: float, reach: int) -> bool:
     wall = other = False  # deep inside a solid block is no wall's face
     for dy in range(-reach, reach + 1):
@@ -145,7 +145,7 @@ def _is_near_a_wall(cells: Cells, x: float, y: float, reach: int) -> bool:
     return wall and other
 
 
-@helper
+@inner
 def _crosses_a_wall(cells: Cells, x: float, y: float, dx: float, dy: float, steps: int) -> bool:
     step = 0
     while step < steps and _cell_at(cells, x + step * dx, y + step * dy) < OCCUPIED_FROM:

@@ -1,26 +1,36 @@
 """`jitney plan`."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from jitney.config import Config
 from jitney.errors import InputError
 from jitney.files.maps import read_map
-from jitney.files.places import read_places
+from jitney.files.places import Places, read_places
 from jitney.files.queries import Query, read_queries
+from jitney.files.scen import read_scen
 from jitney.files.settings import load_config
+from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.messages import Route
+from jitney.planning.clearance import Clearance
 from jitney.planning.costmap import Costmap
-from jitney.planning.planner import PLANNERS, Planner, Request, goal_trouble, start_trouble
+from jitney.planning.methods import PLANNERS
+from jitney.planning.planner import goal_trouble, start_trouble
+from jitney.planning.points import POINT_PLANNERS, PointPlanner
+from jitney.planning.request import Plan, Request
 from jitney.plugins import resolve
 from jitney.vehicle import Vehicle
-from jitney.work import finish
+from jitney.work import Work, finish
 from jitney_tools.cli.console import parse_goal, parse_pose, prepare_kernels, show
 from jitney_tools.pictures import drawing
+
+WINDING_UP_S, WINDING_UP_SHARE = 0.008, 0.3  # of the deadline, for the last slice and the answer
 
 
 @dataclass(frozen=True)
@@ -28,10 +38,9 @@ class Planning:
     map_file: Path
     grid: Grid
     keep_out: Grid | None
-    vehicle: Vehicle
-    deadline_s: float
-    shortest: bool
-    planner: Planner
+    marks: Places
+    config: Config
+    queries: list[Query]
 
     @classmethod
     def load(
@@ -39,57 +48,89 @@ class Planning:
         map_file: Path,
         keep_out: Path | None,
         vehicle: str,
-        planner: str,
-        deadline_s: float,
-        shortest: bool,
+        planner: str | None,
+        queries: list[Query],
     ) -> "Planning":
-        body = Vehicle.from_config(load_config(vehicle, {"driving": {"planner": planner}}))
+        config = load_config(vehicle, {"driving": {"planner": planner}} if planner else {})
         mask = read_map(keep_out) if keep_out else None
-        return cls(
-            map_file,
-            read_map(map_file),
-            mask,
-            body,
-            deadline_s,
-            shortest,
-            resolve(planner, PLANNERS),
+        return cls(map_file, read_map(map_file), mask, read_places(map_file), config, queries)
+
+    @cached_property
+    def vehicle(self) -> Vehicle:
+        return Vehicle.from_config(self.config)
+
+    @cached_property
+    def walls(self) -> Clearance:
+        costmap = Costmap(self.grid, self.keep_out)
+        costmap.set_zones([np.array(zone) for zone in self.marks.keep_outs])
+        places = [place for start, goal in self.queries for place in (start, goal.pose)]
+        return costmap.covering(places).clearance()
+
+    def work(self, planner: str, query: Query, shortest: bool, seed: int) -> Work[Plan]:
+        options, lanes = self.config.planning, self.marks.lanes
+        request = Request(
+            self.vehicle, *query, shortest=shortest, options=options, lanes=lanes, seed=seed
         )
+        work: Work[Plan] = resolve(planner, PLANNERS)(self.walls, request)
+        return work
+
+
+def is_for_a_point(queries: Path | None) -> bool:
+    return queries is not None and queries.suffix.lower() == ".scen"
 
 
 def queries_from(start: str | None, goal: str | None, file: Path | None) -> list[Query]:
     if file and not start and not goal:
-        return read_queries(file)
+        return read_scen(file) if is_for_a_point(file) else read_queries(file)
     if start and goal and not file:
         return [Query(parse_pose("--start", start), parse_goal(goal))]
     raise InputError("Give either --start and --goal, or --queries.")
 
 
-def plan_queries(
-    planning: Planning, queries: list[Query], typed: bool, picture: Path | None, as_json: bool
-) -> int:
+def vehicle_works(planning: Planning, typed: bool, shortest: bool, seed: int) -> list[Work[Plan]]:
     """A `typed` query in a wall is bad input. One from a file is an answer among the others."""
     prepare_kernels()
-    places = [place for query in queries for place in (query.start, query.goal.pose)]
-    costmap = Costmap(planning.grid, planning.keep_out)
-    costmap.set_zones([np.array(zone) for zone in read_places(planning.map_file).keep_outs])
-    walls = costmap.covering(places).clearance()
-    vehicle, routes = planning.vehicle, []
-    for start, goal in queries:
-        trouble = start_trouble(walls, vehicle, start) or goal_trouble(walls, vehicle, goal)
-        if typed and trouble:
+    walls, vehicle, name = planning.walls, planning.vehicle, planning.config.driving.planner
+    for start, goal in planning.queries * typed:
+        if trouble := start_trouble(walls, vehicle, start) or goal_trouble(walls, vehicle, goal):
             raise InputError(f"{planning.map_file}: {trouble}.")
-        began = time.perf_counter()
-        work = planning.planner(walls, Request(vehicle, start, goal, shortest=planning.shortest))
-        found = finish(work, partial(_is_past, began + planning.deadline_s))
-        _show_answer(found.route, found.reason, time.perf_counter() - began, as_json)
+    return [planning.work(name, query, shortest, seed) for query in planning.queries]
+
+
+def point_works(planning: Planning) -> list[Work[Plan]]:
+    grid, name = planning.grid, planning.config.driving.planner
+    if (grid.resolution, grid.origin) != (1, Pose(-0.5, -0.5)) or planning.keep_out:
+        raise InputError("A .scen file is for a Moving AI map, with no mask. Give its .map file.")
+    if name not in (*POINT_PLANNERS, "hybrid"):  # a point's hybrid search is plain A*
+        raise InputError(
+            f"A .scen file is for a point, not a vehicle. Choose astar or theta, not {name}."
+        )
+    prepare_kernels()
+    planner = PointPlanner(grid, name, planning.config.planning)
+    return [planner.plan(*query) for query in planning.queries]
+
+
+def plan_all(
+    planning: Planning,
+    works: Iterable[Work[Plan]],
+    deadline_s: float,
+    picture: Path | None,
+    as_json: bool,
+) -> int:
+    routes = []
+    for work in works:
+        found, seconds = timed(work, deadline_s)
+        _show_answer(found.route, found.reason, seconds, as_json)
         routes.append(found.route)
     if picture:
-        _draw(planning, queries, routes).save(picture)
+        _draw(planning, routes).save(picture)
     return 0 if all(routes) else 1
 
 
-def _is_past(deadline: float) -> bool:
-    return time.perf_counter() >= deadline
+def timed(work: Work[Plan], deadline_s: float) -> tuple[Plan, float]:
+    began = time.perf_counter()
+    hurry_at = began + deadline_s - min(WINDING_UP_S, WINDING_UP_SHARE * deadline_s)
+    return finish(work, lambda: time.perf_counter() >= hurry_at), time.perf_counter() - began
 
 
 def _show_answer(route: Route | None, reason: str, seconds: float, as_json: bool) -> None:
@@ -97,17 +138,17 @@ def _show_answer(route: Route | None, reason: str, seconds: float, as_json: bool
     if route is None:
         show(answer | {"reason": reason}, f"Not found: {reason}", as_json)
         return
-    path, length = route.poses.copy(), round(float(route.distances[-1]), 3)
+    path, length = route.poses.copy(), round(float(route.distances[-1]), 6)
     path[:, 2] = (path[:, 2] + np.pi) % (2 * np.pi) - np.pi
     cusps = np.count_nonzero(np.diff(route.directions))
     words = f"Found {length:.2f} m in {1000 * seconds:.0f} ms; changes of direction: {cusps}"
     show(answer | {"length_m": length, "path": path.round(6).tolist()}, words, as_json)
 
 
-def _draw(planning: Planning, queries: list[Query], routes: list[Route | None]) -> drawing.Drawing:
+def _draw(planning: Planning, routes: list[Route | None]) -> drawing.Drawing:
     picture = drawing.Drawing(planning.grid)
     picture.title = f"{planning.map_file.name}: {sum(map(bool, routes))} of {len(routes)} found"
-    for (start, goal), route in zip(queries, routes, strict=True):
+    for (start, goal), route in zip(planning.queries, routes, strict=True):
         index = 0
         while route and index < len(route) - 1:
             end = route.leg_end(index)

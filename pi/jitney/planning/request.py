@@ -1,0 +1,62 @@
+"""What a planner is asked, and what it answers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jitney.config import PlanningConfig
+from jitney.geometry import Pose
+from jitney.kernels import Table
+from jitney.messages import Goal, Lane, Route
+from jitney.planning.arcs import Scene
+from jitney.planning.clearance import Clearance
+from jitney.vehicle import Vehicle
+from jitney.work import Work
+
+CLOSED = "every way there is closed or too narrow"
+NO_ROOM = "the vehicle has no room to manoeuvre"
+Aim = tuple[Goal, bool]  # and whether it is only to be passed
+Memory = Mapping[Aim, Table]  # what a planner has kept of its search for each goal
+
+
+@dataclass(frozen=True)
+class Request:
+    vehicle: Vehicle
+    start: Pose
+    goal: Goal
+    checkpoints: tuple[Goal, ...] = ()
+    stop_at_goal: bool = True  # or pass near it, as a checkpoint
+    moving: float = 0.0  # the direction of travel at the start
+    shortest: bool = False  # with no preference for driving forward and keeping clear
+    options: PlanningConfig = field(default_factory=PlanningConfig)
+    lanes: tuple[Lane, ...] = ()
+    seed: int = 0
+    memory: Memory = field(default_factory=dict, compare=False)  # from the last plan
+
+
+@dataclass(frozen=True)
+class Plan:
+    route: Route | None
+    reason: str = ""
+    memory: Memory = field(default_factory=dict, compare=False)
+
+
+class Grain(NamedTuple):
+    step: float
+    headings: int
+    most_nodes: int
+
+
+class Leg(NamedTuple):
+    """The way to one goal, at one grain."""
+
+    request: Request
+    aim: Aim
+    scene: Scene
+    grain: Grain
+    moving: float
+    memory: dict[Aim, Table]  # for the next plan
+
+
+Planner = Callable[[Clearance, Request], Work[Plan]]
+Method = Callable[[Leg], Work[Table | str]]  # arcs, or why there are none

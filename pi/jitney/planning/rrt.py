@@ -1,0 +1,59 @@
+"""RRT: the first path that a random tree finds, smoothed."""
+
+import math
+
+import numpy as np
+
+from jitney.geometry import ORIGIN
+from jitney.kernels import Table
+from jitney.planning import trees
+from jitney.planning.arcs import goal_poses
+from jitney.planning.guide import make_guide
+from jitney.planning.request import CLOSED, NO_ROOM, Leg
+from jitney.planning.sampling import BATCH, Sampler
+from jitney.planning.smoothing import smooth
+from jitney.work import Work
+
+NEIGHBOURS = 3
+SAMPLE_S = 1.5e-5
+NODES_FOR_A_SAMPLE = 16  # of the hybrid search's, in the same time
+PLANTED, ROOT_GAP = 200, 0.8
+
+
+def find(leg: Leg) -> Work[Table | str]:
+    guide = yield from make_guide(leg.scene)
+    if guide is None:
+        return CLOSED
+    sampler, tree = (
+        Sampler(leg.scene, guide, leg.request.seed),
+        (yield from planted(leg, roots(leg))),
+    )
+    for _ in range(len(tree.nodes) // BATCH):
+        if trees.best_cost(leg.scene, tree) < math.inf:
+            arcs = trees.best_arcs(leg.scene, tree)
+            return (yield from smooth(leg.scene, arcs, leg.grain.step, leg.moving))
+        trees.grow(leg.scene, tree, sampler.batch(), NEIGHBOURS, False)
+        if (yield BATCH * SAMPLE_S):
+            break
+    return NO_ROOM
+
+
+def roots(leg: Leg) -> Table:
+    """The poses that would do for the goal: on the very spot, if any of those is clear."""
+    walls, rules, ends = leg.scene.walls, leg.scene.rules, leg.scene.ends
+    poses = goal_poses(ends.goal, ends.any_yaw, ends.tolerance)
+    gaps = walls._replace(origin=ORIGIN).gaps(rules.outline, poses, rules.comfort)
+    poses = poses[gaps >= ROOT_GAP * min(ends.goal_gap, rules.margin)]
+    poses = poses[(poses[:, :2] == poses[:1, :2]).all(axis=1)]
+    return np.column_stack([poses, np.full(len(poses), -1.0)])
+
+
+def planted(leg: Leg, rows: Table) -> Work[trees.Tree]:
+    most = len(rows) + leg.grain.most_nodes // NODES_FOR_A_SAMPLE
+    tree = trees.empty_tree(leg.scene, most, leg.grain.step, leg.moving)
+    became = np.empty(len(rows), np.int64)
+    for first in range(0, len(rows), PLANTED):
+        trees.plant(leg.scene, tree, rows, became, first, first + PLANTED)
+        if (yield min(len(rows), PLANTED) * SAMPLE_S):
+            break
+    return tree
