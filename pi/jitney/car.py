@@ -68,7 +68,7 @@ class Car:
         battery = safety.battery
         panel = Panel(runtime, ports, config.panel, topics.status, battery.health, topics.veto)
         self._costmap = costmap = Costmap(placer.map, keep_out)
-        mission = Mission(runtime, topics, vehicle, costmap)
+        mission = Mission(runtime, topics, vehicle, costmap, config.planning)
         self.health_topics = {"lidar": lidar.health, "imu": imu.health, "board": board.health}
         self.health_topics |= {"battery": battery.health, "panel": panel.health}
 
@@ -149,6 +149,7 @@ class Car:
             self._costmap.rebase(self.map_source)
         elif isinstance(order, KeepOut):
             self._costmap.set_zones([np.array(zone, np.float64) for zone in order.zones])
+            topics.lanes.publish(order.lanes)
         elif isinstance(order, Choose):
             chosen = {key: name for key, name in vars(order).items() if name}
             topics.driving.publish(msgspec.structs.replace(topics.driving.latest, **chosen))

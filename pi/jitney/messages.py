@@ -9,6 +9,9 @@ import numpy as np
 from jitney.geometry import Pose, placed
 from jitney.kernels import Table, Vector
 
+LONGEST_GUESS_S = 1.0
+Lane = tuple[tuple[float, float], tuple[float, float]]  # from, to
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -50,6 +53,28 @@ class Cloud:
     def rays(self) -> Table:
         """In the map's frame: the lidar's place, then each return."""
         return placed(self.pose, np.vstack([self.origin, self.points]))
+
+
+@dataclass(frozen=True, eq=False)
+class Movers:
+    """What is seen to move."""
+
+    time: float = 0.0
+    rows: Table = field(default_factory=lambda: np.empty((0, 5)))  # x, y, their rates, and a radius
+    names: tuple[int, ...] = ()
+
+    def at(self, time: float) -> Table:
+        rows = self.rows.copy()
+        if self.names:
+            rows[:, :2] += rows[:, 2:4] * min(time - self.time, LONGEST_GUESS_S)
+        return rows
+
+    def placed_in(self, frame: Pose, with_velocities: bool) -> "Movers":
+        rows = self.rows.copy()
+        if self.names:
+            rows[:, :2] = placed(frame, rows[:, :2].copy())
+            rows[:, 2:4] = placed(Pose(0.0, 0.0, frame.yaw), rows[:, 2:4].copy()) * with_velocities
+        return Movers(self.time, rows, self.names)
 
 
 @dataclass(frozen=True)

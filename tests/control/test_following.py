@@ -5,17 +5,21 @@ import math
 import numpy as np
 import pytest
 
+from jitney.config import CONTROLLERS
+from jitney.orders import Choose
 from jitney.planning.planner import route_along
 from jitney_tools.sim.floors import floor
 from tests.support import CAR, ROVER, assert_arrived, collected, driven, pose, scene, walls_of
 
 HALL = floor(16, 10, [(3, 9, 4, 10), (8, 0, 8.5, 0.8), (12, 9.2, 13.5, 10)])
-pytestmark = pytest.mark.parametrize("controller", ["mpc", "pursuit"])
+EACH = pytest.mark.parametrize("controller", CONTROLLERS)
+TWO = pytest.mark.parametrize("controller", ["mpc", "pursuit"])
+BOTH_KINDS = pytest.mark.parametrize("kind", [{}, ROVER], ids=["car", "rover"])
 
 
-def followed(controller, start, route_start, arcs):
+def followed(controller, start, route_start, arcs, kind=None, meanwhile=None, **driving):
     """The robot at the end, and the command at each of its true speeds."""
-    settings = {"driving": {"controller": controller}}
+    settings = {"driving": {"controller": controller, **driving}, **(kind or {})}
     with scene(grid=HALL, start=start, settings=settings) as simulation:
         robot, record = simulation.robots[0], []
         topics = robot.car.topics
@@ -23,18 +27,61 @@ def followed(controller, start, route_start, arcs):
         route = route_along(walls_of(HALL), CAR, pose(*route_start), np.array(arcs, float))
         topics.route.publish(route)
         topics.command.listen(lambda command: record.append((robot.rig.body.speed, command.turn)))
+        if meanwhile:
+            meanwhile(simulation)
         assert simulation.advance(40, lambda: (now := topics.following.latest) and now.done)
     assert robot.rig.body.pose.distance_to(route.pose(-1)) < 0.08
     assert abs(robot.rig.body.pose.step_to(route.pose(-1)).yaw) < 0.08
     return robot, np.array(record)
 
 
+@EACH
+@BOTH_KINDS
 @pytest.mark.parametrize("start", [(2, 6, 0), (2, 5, math.pi / 2)])
-def test_it_joins_the_path_from_beside_it_and_from_a_right_angle(controller, start):
-    robot, _ = followed(controller, start, (2, 5, 0), [(11, 0)])
+def test_it_joins_the_path_from_beside_it_and_from_a_right_angle(controller, kind, start):
+    robot, _ = followed(controller, start, (2, 5, 0), [(9, 0)], kind)
     assert max(robot.off_route[-50:]) < 0.03
 
 
+@EACH
+@BOTH_KINDS
+def test_held_back_it_catches_up_with_the_schedule(controller, kind):
+    def hold_back(simulation):
+        simulation.advance(1)
+        simulation.robots[0].rig.lidar.blank = True
+        simulation.advance(2)
+        simulation.robots[0].rig.lidar.blank = False
+
+    robot, _ = followed(controller, (2, 5, 0), (2, 5, 0), [(11, 0)], kind, hold_back, pace=0.8)
+    times, xs = np.array(robot.truth).T[:2]
+    behind = 2 + 0.8 * times - xs
+    assert behind[times < 5].max() > 1.2
+    assert np.abs(behind[(xs > 11) & (xs < 12)]).max() < 0.25
+
+
+@EACH
+@BOTH_KINDS
+def test_a_bend_is_driven_in_reverse(controller, kind):
+    robot, _ = followed(controller, (9, 5, 0), (9, 5, 0), [(-1, 0), (-2, 1), (-2, -1)], kind)
+    assert max(robot.off_route) < 0.06
+
+
+@BOTH_KINDS
+def test_controllers_are_exchanged_while_driving_without_a_jolt(kind):
+    def exchange(simulation):
+        car = simulation.robots[0].car
+        commands = collected(car.topics.command)
+        for name in CONTROLLERS[::-1]:
+            simulation.advance(0.7)
+            count = len(commands)
+            car.order(Choose(controller=name))
+            simulation.advance(0.1)
+            assert abs(commands[count].turn - commands[count - 1].turn) < 0.02
+
+    followed("pursuit", (2, 6, 0), (2, 5, 0), [(3, 0), (5, 1), (4, -1.5)], kind, exchange)
+
+
+@EACH
 def test_a_figure_of_eight_is_driven_whole_at_speed(controller):
     robot, record = followed(
         controller, (4, 5, 0), (4, 5, 0), [(3, 0), (12, math.tau), (12, -math.tau), (3, 0)]
@@ -44,12 +91,14 @@ def test_a_figure_of_eight_is_driven_whole_at_speed(controller):
     assert np.sqrt(np.mean(np.square(robot.off_route))) < 0.04
 
 
+@EACH
 def test_steering_does_not_look_past_a_cusp(controller):
     _, record = followed(controller, (4, 5, 0), (4, 5, 0), [(2, 0), (-1.5, 1.4), (1, 0)])
     first_leg = record[: np.argmax(record[:, 0] < -0.05)]
     assert np.abs(first_leg[first_leg[:, 0] > 0.1, 1]).max() < 0.08
 
 
+@TWO
 def test_a_car_that_is_not_as_it_believes_still_arrives(controller):
     actual = {
         "vehicle": {"max_steer_deg": 21},
@@ -60,6 +109,7 @@ def test_a_car_that_is_not_as_it_believes_still_arrives(controller):
     assert_arrived(driven([(6, 4.5), (9, 2, 3.1)], settings=settings, actual=actual))
 
 
+@TWO
 @pytest.mark.parametrize(
     ("vehicle", "settings"), [("f1tenth", ROVER), ("burger", {}), ("trx6", {})]
 )
@@ -69,6 +119,7 @@ def test_other_vehicles(controller, vehicle, settings):
     assert_arrived(driven([(4, 1, 1.57)], grid, (1, 1, -2), settings, vehicle=vehicle))
 
 
+@TWO
 def test_a_double_tap_esc_is_braked_released_and_then_reversed(controller):
     settings = {"throttle": {"reverse": "double-tap"}, "driving": {"controller": controller}}
     simulation = scene([(4, 3), (3, 3, 0)], settings=settings)
@@ -80,6 +131,7 @@ def test_a_double_tap_esc_is_braked_released_and_then_reversed(controller):
     assert senses[np.flatnonzero(np.diff(senses)) + 1][-6:].tolist() == [1, 0, -1, 0, -1, 0]
 
 
+@TWO
 def test_a_crawl_is_held_just_past_the_dead_band(controller):
     settings = {"vehicle": {"max_speed": 0.1}, "driving": {"controller": controller}}
     robot = driven([(2, 3)], settings=settings)

@@ -15,7 +15,8 @@ def live(request, tmp_path):
     """An armed, simulated car in real time, behind its dashboard. It is recorded."""
     options, ending = getattr(request, "param", {}), threading.Event()
     camera = options.get("camera", False)
-    with scene(paced=True, folder=tmp_path, knows_map=options.get("knows_map", True)) as simulation:
+    world = {key: options[key] for key in ("knows_map", "walkers") if key in options}
+    with scene(paced=True, folder=tmp_path, **world) as simulation:
         robot = simulation.robots[0]
         simulation.loop._skipper._began -= 3  # starting up need not take its real time
         on_a_thread(simulation.begin)

@@ -8,6 +8,7 @@ import subprocess
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from jitney_tools.sim.scenario import WalkerPlan
 from tests.support import JITNEY, driven, on_a_thread, pose, wait_until
 
 SCREENS = {
@@ -144,3 +145,14 @@ def test_a_replay_has_a_slider(page, tmp_path):
             expect(page.locator("#words")).to_have_text("Driving")
         finally:
             replay.terminate()
+
+
+@pytest.mark.parametrize("live", [{"walkers": (WalkerPlan(((4, 1), (4, 5))),)}], indirect=True)
+@pytest.mark.parametrize("page", ["laptop"], indirect=True)
+def test_a_walker_is_shown_with_where_they_will_be(page, live):
+    page.goto(live.url)
+    wait_until(lambda: any(abs(mover[3]) > 0.8 for mover in live.client.state()["movers"]))
+    count = """const { data } = view.pen.getImageData(0, 0, 2000, 2000);
+        const pink = (red, i) => i % 4 == 0 && red > 200 && data[i + 2] > data[i + 1] + 50;
+        return data.filter(pink).length"""
+    wait_until(lambda: view(page, count) > 300)

@@ -1,8 +1,10 @@
+import itertools
+
 import numpy as np
 import pytest
 
 from jitney.messages import Goal, Outcome
-from jitney.orders import Go
+from jitney.orders import Go, KeepOut
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.scenario import WalkerPlan
 from tests.support import ROVER, add_block, alter_samples, assert_arrived, driven, scene
@@ -98,3 +100,14 @@ def test_it_gets_round_something_that_stands_at_its_bumper():
 def test_a_mast_on_the_car_is_no_obstacle(monkeypatch):
     alter_samples(monkeypatch, lambda degrees, mm: np.where(degrees % 360 < 4, 200, mm))
     assert_arrived(driven([(8, 3, 0)]))
+
+
+@pytest.mark.parametrize("planner", ["astar", "rrtstar", "voronoi", "lanes"])
+def test_other_planners_drive_round_what_their_map_lacks(planner):
+    with scene([(12, 3)], settings={"driving": {"planner": planner}}) as simulation:
+        corners = (1.0, 3.0), (5.0, 3.0), (7.0, 4.2), (9.0, 4.2), (11.0, 3.0), (13.0, 3.0)
+        lanes = *itertools.pairwise(corners), (corners[1], corners[4])
+        simulation.robots[0].car.order(KeepOut((), lanes))
+        add_block(simulation, 8, 2.6, 8.4, 3.4)
+        simulation.run()
+    assert_arrived(simulation.robots[0])

@@ -12,6 +12,7 @@ from jitney_tools.sim.body import Body
 from jitney_tools.sim.floors import demo_scenario, floor
 from jitney_tools.sim.results import report
 from jitney_tools.sim.simulation import Simulation
+from jitney_tools.sim.walkers import Walker
 from jitney_tools.sim.world import World
 from tests.support import CAR, add_block, driven, pose, scene
 
@@ -76,8 +77,10 @@ def test_a_ray_ends_on_the_wall(x, y, yaw):
 
 def test_the_lidar_sees_walkers_and_other_robots():
     world = World(floor(6, 4))
-    world.walkers, world.robots = [(3.0, 1.0)], {"other": (pose(3, 3, math.pi / 2), CAR.outline)}
-    assert ray(world, 1.0, 1.0, 0.0) == pytest.approx(1.75)
+    world.robots = {"other": (pose(3, 3, math.pi / 2), CAR.outline)}
+    walker = Walker(((3.0, 0.5),), 0.0, world, np.random.default_rng(0))
+    world.walkers, world.legs = [walker.place], walker.legs
+    assert [ray(world, 1.0, y, 0.0) for y in (0.41, 0.5, 0.59)] == pytest.approx([1.94, 5, 1.94])
     assert ray(world, 1.0, 3.2, 0.0) == pytest.approx(2 - 0.155)
 
 

@@ -26,4 +26,6 @@ class Steering(NamedTuple):
 
 
 class Controller(Protocol):
+    """One with `swerves = True` gets a course that is bent round what moves. Others' only slows."""
+
     def steer(self, situation: Situation) -> Steering: ...

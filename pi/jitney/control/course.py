@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jitney.geometry import Outline, Pose, clipped, moved
-from jitney.kernels import Table, helper, kernel
+from jitney.kernels import Table, inner, kernel
 from jitney.messages import Route
 from jitney.planning.clearance import Clearance, gap_at
 from jitney.vehicle import Vehicle, speed_to_stop_within
@@ -22,6 +22,7 @@ SPEED_PER_GAP = 6.0
 class Course(NamedTuple):
     rows: Table  # distance grows, and speed is positive, in either direction
     direction: float
+    movers: Table = np.empty((0, 5))  # as `Movers` has them, now
 
 
 class _Bounds(NamedTuple):
@@ -42,7 +43,15 @@ def make_course(vehicle: Vehicle, route: Route, index: int, walls: Clearance) ->
     last = min(route.leg_end(index), route.index_ahead(index, sight_distance(vehicle)))
     direction, kept = float(route.directions[last]), slice(index, last + 1)
     rows = np.zeros((last + 1 - index, 6))
-    rows[:, :DISTANCE], rows[:, DISTANCE] = route.poses[kept], route.distances[kept]
+    rows[:, DISTANCE] = route.distances[kept]
+    return with_speeds(vehicle, route.poses[kept], Course(rows, direction), walls)
+
+
+def with_speeds(vehicle: Vehicle, poses: Table, course: Course, walls: Clearance) -> Course:
+    """The same course, but through these poses."""
+    rows, direction = np.zeros_like(course.rows), course.direction
+    rows[:, :DISTANCE], rows[:, DISTANCE] = poses, course.rows[:, DISTANCE]
+    course = course._replace(rows=rows)
     bounds = _Bounds(
         vehicle.outline,
         vehicle.max_speed if direction > 0 else vehicle.max_reverse_speed,
@@ -50,17 +59,22 @@ def make_course(vehicle: Vehicle, route: Route, index: int, walls: Clearance) ->
         math.inf if vehicle.steered else 0.8 * vehicle.max_turn,
         vehicle.coasting,
     )
-    _set_speeds(Course(rows, direction), walls.local(route.poses[kept]), walls, bounds)
-    return Course(rows, direction)
+    _set_speeds(course, walls.local(poses), walls, bounds)
+    return course
 
 
 @kernel
 def point_at(course: Course, distance: float) -> tuple[Pose, float, float]:
     """The pose, curvature and speed there. Past either end the course runs straight on."""
-    rows = course.rows
-    i = 0
-    while i + 2 < len(rows) and rows[i + 1, DISTANCE] <= distance:
-        i += 1
+    return course_at(course, distance)
+
+
+@inner
+def course_at(course: Course, distance: float) -> tuple[Pose, float, float]:
+    rows, i, beyond = course.rows, 0, len(course.rows) - 1
+    while beyond - i > 1:
+        middle = (i + beyond) // 2
+        i, beyond = (middle, beyond) if rows[middle, DISTANCE] <= distance else (i, middle)
     j = min(i + 1, len(rows) - 1)
     into, length = distance - rows[i, DISTANCE], max(rows[j, DISTANCE] - rows[i, DISTANCE], 1e-9)
     share = clipped(into / length, 0.0, 1.0)
@@ -97,7 +111,7 @@ def _set_speeds(course: Course, local: Table, walls: Clearance, bounds: _Bounds)
         rows[i, SPEED] = min(speed, max(speed_to_stop_within(room - 0.1, bounds.coasting), CRAWL))
 
 
-@helper
+@inner
 def _room_on_arc(
     walls: Clearance, outline: Outline, pose: Pose, distance: float, curvature: float
 ) -> float:

@@ -6,29 +6,36 @@ from collections.abc import Callable
 import numpy as np
 
 from jitney.control.controller import Controller, Situation
-from jitney.control.course import Course, make_course, point_at
-from jitney.control.mpc import Mpc
-from jitney.control.pursuit import Pursuit
+from jitney.control.course import SPEED, Course, make_course, point_at
+from jitney.control.dodging import Dodger
+from jitney.control.schedule import Schedule
 from jitney.geometry import Pose, moved, turn_between
 from jitney.kernels import Table
-from jitney.messages import Following, Rates, Route, State
+from jitney.messages import Following, Movers, Rates, Route, State
 from jitney.planning.clearance import Clearance
 from jitney.vehicle import DELAY_S, LAG_S, STANDING_SPEED, Vehicle
 
-CONTROLLERS: dict[str, Callable[[Vehicle], Controller]] = {
-    "mpc": Mpc,
-    "pursuit": Pursuit,
-}
 END_DISTANCE = 0.015
 END_TURN = 0.02
 STEERED_TO = 0.05
 SPIN_SLOWING = 2.0
+HANDOVER_S = 0.6
 
 
 class Follower:
-    def __init__(self, vehicle: Vehicle, controller: Controller, route: Route) -> None:
-        self.route = route
+    def __init__(
+        self, vehicle: Vehicle, controller: Controller, route: Route, pace: float | None
+    ) -> None:
         self._vehicle, self.controller = vehicle, controller
+        self.movers, self._dodger, self._schedule = Movers(), Dodger(vehicle), Schedule(pace)
+        self._steered: tuple[Controller, float, Rates] | None = None
+        self._handover = -math.inf, Rates()
+        self._done = True
+        self.follow(route)
+
+    def follow(self, route: Route) -> None:
+        self._schedule.carry_on(afresh=self._done)
+        self.route = route
         self._index = 0
         self._off_route = 0.0
         self._done = False
@@ -55,30 +62,35 @@ class Follower:
         pose = moved(state.pose, state.speed * ahead_s, yaw_rate * ahead_s)
         if self._direction == 0:
             return self._spin(pose, expected) or halt
-        return self._drive(pose, expected, walls, standing) or halt
+        return self._drive(now, pose, expected, walls, standing) or halt
 
     def _begin_leg(self) -> None:
         self._leg_end = self.route.leg_end(self._index)
         self._direction = float(self.route.directions[self._leg_end])
         self._leg_over = self._leg_end == self._index
         self._setting_off = self._vehicle.steered
+        self._schedule.carry_on(afresh=False)
         self._course: tuple[Clearance, Course] | None = None
 
     def _is_standing(self, state: State, expected: Rates) -> bool:
         spinning = not self._vehicle.steered and abs(expected.turn) > 0.1
         return abs(expected.speed) < STANDING_SPEED and abs(state.speed) < 0.1 and not spinning
 
-    def _drive(self, pose: Pose, expected: Rates, walls: Clearance, standing: bool) -> Rates | None:
+    def _drive(
+        self, now: float, pose: Pose, expected: Rates, walls: Clearance, standing: bool
+    ) -> Rates | None:
         self._advance(lambda index: self.route.pose(index).distance_to(pose))
         offset = self.route.pose(self._index).step_to(pose)
         along = float(self.route.distances[self._index]) + self._direction * offset.x
-        self._off_route = math.hypot(offset.x, offset.y)
         left = self.route.distances[self._leg_end] - along
         self._leg_over = bool(left < END_DISTANCE + abs(expected.speed) * LAG_S)
+        if self._course is None:
+            self._dodger.carry_on(along, offset.y)
         if self._course is None or self._course[0] is not walls:
-            self._course = walls, make_course(self._vehicle, self.route, self._index, walls)
-        course = self._course[1]
-        _, curvature, allowed = point_at(course, along)
+            self._course = walls, self._new_course(now, along, abs(expected.speed), walls)
+        course = self._course[1]._replace(movers=self.movers.at(now + DELAY_S))
+        ideal, curvature, allowed = point_at(course, along)
+        self._off_route = ideal.distance_to(pose)
         if self._leg_over or (allowed < STANDING_SPEED and abs(expected.speed) < 0.2):
             return None
         first_turn = self._vehicle.turn_for(0.0, curvature)
@@ -87,7 +99,30 @@ class Follower:
             return Rates(0.0, first_turn)
         situation = Situation(pose, expected, along, course, walls)
         speed, turn, self._predicted = self.controller.steer(situation)
-        return Rates(speed, turn)
+        return self._handed_over(now, Rates(speed, turn))
+
+    def _new_course(self, now: float, along: float, speed: float, walls: Clearance) -> Course:
+        course = make_course(self._vehicle, self.route, self._index, walls)
+        course = course._replace(movers=self.movers.at(now + DELAY_S))
+        fastest = self._schedule.fastest(now, along, point_at(course, along)[2])
+        end, swerves = (
+            self.route.distances[self._leg_end],
+            getattr(self.controller, "swerves", False),
+        )
+        course = self._dodger.dodged(course, walls, along, float(end), speed, bool(swerves))
+        course.rows[:, SPEED] = np.minimum(course.rows[:, SPEED], fastest)
+        return course
+
+    def _handed_over(self, now: float, rates: Rates) -> Rates:
+        """A new controller begins with the last one's command, and fades into its own."""
+        before, then, last = self._steered or (self.controller, now, rates)
+        if before is not self.controller and now - then < HANDOVER_S:
+            self._handover = now, Rates(last.speed - rates.speed, last.turn - rates.turn)
+        began, step = self._handover
+        share = max(1 - (now - began) / HANDOVER_S, 0.0)
+        rates = Rates(rates.speed + share * step.speed, rates.turn + share * step.turn)
+        self._steered = self.controller, now, rates
+        return rates
 
     def _spin(self, pose: Pose, expected: Rates) -> Rates | None:
         yaws = self.route.poses[:, 2]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jitney.geometry import clipped
-from jitney.kernels import Table, Vector, helper, kernel
+from jitney.kernels import Table, Vector, helper, inner, kernel
 
 STATES, CONTROLS, SPEED, TURN = 5, 2, 3, 4
 # A row of the reference is a state, then for each side the nearest wall: how far ahead of the pose
@@ -76,7 +76,7 @@ def solve(problem: Problem, guess: Table) -> Solution:
     return Solution(states, controls, cost, False)
 
 
-@helper
+@inner
 def _roll_out(
     problem: Problem,
     states: Table,
@@ -108,7 +108,7 @@ def _roll_out(
     return cost
 
 
-@helper
+@inner
 def _midway(
     problem: Problem, states: Table, controls: Table, k: int
 ) -> tuple[float, float, float, float]:
@@ -122,7 +122,7 @@ def _midway(
     return speed, speed * curvature, curvature, speed * (1 + tan * tan) / problem.wheelbase
 
 
-@helper
+@inner
 def _errors(
     problem: Problem, states: Table, k: int
 ) -> tuple[tuple[float, float, tuple[float, float, float, float, float]], ...]:
@@ -144,7 +144,7 @@ def _errors(
     )
 
 
-@helper
+@inner
 def _range(problem: Problem, control: int, value: float) -> tuple[float, float, bool, bool]:
     """A control's limits, given the state that it drives, and whether that state sets each."""
     limits = problem.limits
@@ -187,7 +187,7 @@ def _improve_policy(problem: Problem, states: Table, controls: Table, policy: Ta
     return float(-value[STATES, STATES])
 
 
-@helper
+@inner
 def _linearise(problem: Problem, states: Table, controls: Table, k: int, motion: Table) -> None:
     dt = problem.step_s
     speed, yaw_rate, by_speed, by_turn = _midway(problem, states, controls, k)
@@ -201,7 +201,7 @@ def _linearise(problem: Problem, states: Table, controls: Table, k: int, motion:
         motion[SPEED + c, 5 + c] = dt
 
 
-@helper
+@inner
 def _choose_controls(
     problem: Problem, states: Table, controls: Table, k: int, stage: Table, closed_loop: Table
 ) -> None:

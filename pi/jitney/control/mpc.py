@@ -5,31 +5,30 @@ import math
 import numpy as np
 
 from jitney.control import ilqr
+from jitney.control.bending import is_far_off
 from jitney.control.controller import Situation, Steering
-from jitney.control.course import DISTANCE, Course, point_at
+from jitney.control.course import DISTANCE, Course, course_at
 from jitney.control.pursuit import Pursuit
+from jitney.control.room import room_beside
 from jitney.geometry import Outline, Pose, clipped, wrapped
 from jitney.kernels import Table, Vector, kernel
-from jitney.planning.clearance import LEFT, RIGHT, Clearance, gap_at, nearest_obstacle
+from jitney.planning.clearance import LEFT, RIGHT, Clearance
 from jitney.vehicle import LAG_S, Vehicle
 
 STEPS, STEP_S = 20, 0.1
-WALL_GAP = 0.12  # nearer than this costs
-WALL_SIGHT = 0.3
-# Beyond these, standing still would cost least, so pure pursuit brings the car back.
-FAR_OFF, TURNED_AWAY = 0.4, 0.5
 SERVO_LEAD_S = 0.05  # the servo goes at full rate, so it is sent only as far as one turn's plan
 
 
 class Mpc:
+    swerves = True
+
     def __init__(self, vehicle: Vehicle) -> None:
         self._vehicle = vehicle
         self._fallback = Pursuit(vehicle)
         self._guess = np.zeros((STEPS, ilqr.CONTROLS))
 
     def steer(self, situation: Situation) -> Steering:
-        offset = point_at(situation.course, situation.along)[0].step_to(situation.pose)
-        if abs(offset.y) > FAR_OFF or abs(offset.yaw) > TURNED_AWAY:
+        if is_far_off(situation):  # standing still would cost least
             return self._fallback.steer(situation)
         problem = self._problem(situation)
         states, controls, cost, converged = ilqr.solve(problem, self._guess)
@@ -52,7 +51,7 @@ class Mpc:
         speed = min(max(rates.speed, limits.least_speed), limits.most_speed)
         start = np.array([*pose, speed, min(max(rates.turn, -limits.turn), limits.turn)])
         reference = _reference(course, along, start, vehicle.acceleration, vehicle.wheelbase)
-        _add_walls(reference, walls.local(reference[:, :3].copy()), walls, vehicle.outline)
+        _add_room(reference, walls, course.movers, vehicle.outline)
         return ilqr.Problem(start, reference, STEP_S, vehicle.wheelbase, limits, ilqr.Weights())
 
 
@@ -64,10 +63,10 @@ def _reference(
     reference = np.zeros((STEPS, 9))
     speed, yaw, end = abs(start[ilqr.SPEED]), start[2], course.rows[-1, DISTANCE]
     for k in range(STEPS):
-        before, allowed = speed, point_at(course, along + speed * STEP_S)[2]
+        before, allowed = speed, course_at(course, along + speed * STEP_S)[2]
         speed = min(allowed, speed + acceleration * STEP_S)
         along = clipped(along + (before + speed) / 2 * STEP_S, along, max(end, along))
-        pose, curvature, _ = point_at(course, along)
+        pose, curvature, _ = course_at(course, along)
         yaw += wrapped(pose.yaw - yaw)
         signed = course.direction * speed
         turn = math.atan(curvature * wheelbase) if wheelbase > 0 else signed * curvature
@@ -77,13 +76,9 @@ def _reference(
 
 
 @kernel
-def _add_walls(reference: Table, local: Table, walls: Clearance, outline: Outline) -> None:
+def _add_room(reference: Table, walls: Clearance, movers: Table, outline: Outline) -> None:
     for k in range(len(reference)):
-        pose = Pose(local[k, 0], local[k, 1], local[k, 2])
-        near = gap_at(walls, outline, pose, WALL_SIGHT) < WALL_SIGHT
+        pose, seconds = Pose(reference[k, 0], reference[k, 1], reference[k, 2]), (k + 1) * STEP_S
         for side, column in ((LEFT, ilqr.LEFT_AHEAD), (RIGHT, ilqr.RIGHT_AHEAD)):
-            gap, ahead = WALL_SIGHT, 0.0
-            if near:
-                gap, ahead = nearest_obstacle(walls, outline, pose, WALL_SIGHT, side)
-            reference[k, column] = ahead
-            reference[k, column + 1] = max(gap, 0.0) - WALL_GAP if gap < WALL_SIGHT else 100.0
+            ahead, room = room_beside(walls, movers, outline, pose, seconds, side)
+            reference[k, column], reference[k, column + 1] = ahead, room

@@ -100,7 +100,7 @@ class LiveCar:
     async def _keep(self, action: actions.Mark | actions.Save | actions.Load) -> None:
         keeper = self.keeper
         if isinstance(action, actions.Mark):
-            await self._order(orders.KeepOut(action.marks.keep_outs))
+            await self._order(action.marks.order())
             await asyncio.to_thread(keeper.mark, action.marks)
             return
         path = self._maps / action.name / "map.yaml"
@@ -108,7 +108,7 @@ class LiveCar:
             grid, marks = await asyncio.to_thread(lambda: (read_map(path), read_places(path)))
             await asyncio.to_thread(keeper.leave_output)
             pose = action.pose and Pose(*action.pose)
-            await self._order(orders.Locate(pose, grid), orders.KeepOut(marks.keep_outs))
+            await self._order(orders.Locate(pose, grid), marks.order())
             keeper.open(path, marks)
         elif path.exists() and not keeper.is_its_own(path):
             raise InputError("There is another map of that name. Choose a new name.")
@@ -116,8 +116,8 @@ class LiveCar:
             await asyncio.to_thread(keeper.save, path.parent, keep_marks_there=True)
 
     def _move_zones(self, shift: Pose) -> None:
-        if zones := self.marks.keep_outs:  # an order is an input, and must wait for its turn
-            self._loop.call_soon(self._car.order, orders.KeepOut(zones))
+        if self.marks.keep_outs or self.marks.lanes:  # an order is an input, and waits its turn
+            self._loop.call_soon(self._car.order, self.marks.order())
 
     def _goal(self, spot: tuple[float, ...] | str, passing: bool) -> Goal:
         if isinstance(spot, str):

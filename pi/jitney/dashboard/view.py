@@ -32,6 +32,7 @@ def motion(car: Car) -> dict[str, Any]:
         "scan": _few(placed(cloud.pose, cloud.points), SCAN_POINTS) if cloud else [],
         "route": _few(following.route.poses[following.index :], ROUTE_POINTS) if following else [],
         "predicted": _few(following.predicted, 12) if following else [],
+        "movers": topics.movers.latest.at(state.time).round(2).tolist() if state else [],
     }
 
 

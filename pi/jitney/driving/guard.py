@@ -8,7 +8,8 @@ import numpy as np
 from jitney.driving.surroundings import Surroundings
 from jitney.geometry import Outline, Pose, moved, outline_gap
 from jitney.kernels import Table, kernel
-from jitney.messages import Command, Rates, Scan, State
+from jitney.messages import Command, Movers, Rates, Scan, State
+from jitney.obstacles.predicting import safe_share
 from jitney.vehicle import DELAY_S, STANDING_SPEED, Vehicle, speed_to_stop_within
 
 STALE_SCAN_S = 0.3
@@ -40,6 +41,7 @@ def sensor_trouble(now: float, state: State | None, scan: Scan | None, blank: bo
 class Guard:
     def __init__(self, vehicle: Vehicle, surroundings: Surroundings) -> None:
         self.speed_share = 1.0  # of the vehicle's top speed that is allowed
+        self.movers = Movers()  # they can only add to what the scan itself forbids
         self._vehicle, self._surroundings = vehicle, surroundings
 
     def check(
@@ -58,12 +60,18 @@ class Guard:
         points = self._surroundings.points_around(state.odometry)
         if abs(state.speed) > BRAKE_ABOVE:
             rolling = Rates(state.speed, turn)
-            excess = abs(state.speed) * (1 - self._share_allowed(points, rolling, expected))
+            share = min(
+                self._share_allowed(points, rolling, expected),
+                self._among(state, rolling, expected),
+            )
+            excess = abs(state.speed) * (1 - share)
             if excess > BRAKE_EXCESS or (excess > 0 and wanted.speed * state.speed <= 0):
                 return self._halt(now, state, turn, "")
         if wanted.speed and self._surroundings.has_lost_sight(wanted.speed):
             return self._halt(now, state, turn, "the lidar has gone blank on that side: uncover it")
-        share = self._share_allowed(points, wanted, expected)
+        if (among := self._among(state, wanted, expected)) == 0:
+            return self._halt(now, state, turn, "something is moving in its way")
+        share = min(self._share_allowed(points, wanted, expected), among)
         if share < 1 and share * self._pace(wanted) < 1.5 * STANDING_SPEED:
             where = "ahead" if wanted.speed > 0 else "behind" if wanted.speed < 0 else "alongside"
             return self._halt(now, state, turn, f"something is in the way {where}")
@@ -78,6 +86,18 @@ class Guard:
         """The speed, or for a robot that turns more than it drives, that of its corners."""
         swing = 0.0 if self._vehicle.steered else abs(rates.turn) * self._vehicle.outline.reach
         return max(abs(rates.speed), swing)
+
+    def _among(self, state: State, rates: Rates, expected: Rates) -> float:
+        """The share of these rates that what moves allows."""
+        vehicle, pace = self._vehicle, self._pace(rates)
+        if pace == 0 or not self.movers.names:
+            return 1.0
+        movers = self.movers.at(state.time)
+        # Half way to the new arc too, as the steering takes its time.
+        turns = rates.turn, (rates.turn + expected.turn) / 2
+        motions = ((float(rates.speed), float(vehicle.yaw_rate(rates.speed, t))) for t in turns)
+        stopping_s = pace / vehicle.coasting
+        return min(safe_share(movers, vehicle.outline, state.pose, m, stopping_s) for m in motions)
 
     def _share_allowed(self, points: Table, rates: Rates, expected: Rates) -> float:
         vehicle, pace = self._vehicle, self._pace(rates)

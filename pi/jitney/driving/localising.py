@@ -12,6 +12,7 @@ from jitney.driving.topics import Topics
 from jitney.geometry import Pose, moved
 from jitney.kernels import Table
 from jitney.messages import BoardReport, Scan, State
+from jitney.obstacles.tracking import Tracker
 from jitney.runtime.supervisor import Supervisor
 from jitney.slam.ekf import COMMANDS, GYRO, NOTHING, STEERING, TICKS, Sources
 from jitney.slam.odometry import Odometry
@@ -28,7 +29,7 @@ class Localiser:
     def __init__(self, runtime: Supervisor, topics: Topics, config: Config, placer: Placer) -> None:
         vehicle = Vehicle.from_config(config)
         self._runtime, self._topics, self._vehicle, self._placer = runtime, topics, vehicle, placer
-        self._odometry = Odometry(runtime.now)
+        self._odometry, self._tracker = Odometry(runtime.now), Tracker()
         self._response = Response(vehicle)
         topics.effort.listen(self._response.take)
         self._wheel = Wheel(config.board.metres_per_tick)
@@ -105,9 +106,14 @@ class Localiser:
         change, self._matched_speed = abs(self._rates[0] - self._matched_speed), self._rates[0]
         travel = travel._replace(wander=travel.wander + DOUBT_OF_CHANGE * change)
         travel = TICKS if self._wheel.is_credible else travel
-        fix = self._odometry.track(scan, self._recent(), Sources(travel, turning))
+        ignored = self._tracker.discs((float(scan.times[0]) + scan.time) / 2)
+        fix = self._odometry.track(scan, self._recent(), Sources(travel, turning), ignored)
+        fix = replace(fix, cloud=self._tracker.take(fix.cloud))
         if self._placer.take(fix):
             self._publish_state()
+        frame, predicts = self._placer.locator.frame, self._topics.driving.latest.predict
+        self._topics.movers.publish(self._tracker.movers.placed_in(frame, predicts))
+        self._topics.suspects.publish(self._tracker.suspects.placed_in(frame, predicts))
         self._topics.cloud.publish(replace(fix.cloud, pose=self._placer.on_map(fix.cloud.pose)))
 
     def _publish_state(self) -> None:

@@ -3,6 +3,7 @@
 import math
 
 from jitney.anchors import Pin
+from jitney.config import PlanningConfig
 from jitney.driving.recovery import Recovery, Remedy
 from jitney.driving.routing import Router
 from jitney.driving.topics import Topics
@@ -25,15 +26,16 @@ MOVED_GOAL = 0.03  # from the route to it
 
 class Mission:
     def __init__(
-        self, runtime: Supervisor, topics: Topics, vehicle: Vehicle, costmap: Costmap
+        self,
+        runtime: Supervisor,
+        topics: Topics,
+        vehicle: Vehicle,
+        costmap: Costmap,
+        options: PlanningConfig,
     ) -> None:
-        self._runtime, self._topics, self._vehicle, self._costmap = (
-            runtime,
-            topics,
-            vehicle,
-            costmap,
-        )
-        self._router = Router(runtime, topics, vehicle, costmap)
+        self._runtime, self._topics = runtime, topics
+        self._vehicle, self._costmap = vehicle, costmap
+        self._router = Router(runtime, topics, vehicle, costmap, options)
         self._recovery = Recovery()
         self._goals: tuple[Goal, ...] = ()
         self._pins: tuple[Pin, ...] = ()  # for all the goals, passed or not

@@ -63,6 +63,7 @@ class Safety:
             if topics.status.latest.armed and self.battery.is_empty:
                 self._modes.fail(self.battery.health.latest.text)
             self._guard.speed_share = 0.5 if self.battery.is_low else 1.0
+            self._guard.movers = topics.suspects.latest
             command = self._command(now, state, trouble) if state else None
             if state and command:
                 pulses, effort = self._actuator.drive(command, state)

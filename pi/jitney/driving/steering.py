@@ -4,9 +4,11 @@ import functools
 from dataclasses import replace
 
 from jitney.control.course import sight_distance
-from jitney.control.follower import CONTROLLERS, Follower
+from jitney.control.follower import Follower
+from jitney.control.methods import CONTROLLERS
 from jitney.driving.topics import Topics
-from jitney.messages import Cloud, Command
+from jitney.geometry import Pose
+from jitney.messages import Cloud, Command, Movers
 from jitney.orders import Steer
 from jitney.planning.costmap import Costmap
 from jitney.plugins import resolve
@@ -15,6 +17,7 @@ from jitney.vehicle import Vehicle
 
 HAND_SPEED = 1.0
 HAND_SILENCE_S = 0.25
+TRAIL_S = 0.0, 0.4, 0.8, 1.2, 1.6, 2.0, 2.4
 
 
 async def keep_costmap(
@@ -22,6 +25,7 @@ async def keep_costmap(
 ) -> None:
     radius = sight_distance(vehicle) + vehicle.outline.reach + 0.75
     seen: Cloud | None = None
+    known: tuple[int, ...] = ()
     while True:
         await runtime.tick(or_on=topics.cloud)
         cloud, state = topics.cloud.latest, topics.state.latest
@@ -29,6 +33,8 @@ async def keep_costmap(
             continue
         seen = cloud
         if state and not state.doubt:
+            _forget_trails(costmap, topics.movers.latest, known)
+            known = topics.movers.latest.names
             costmap.see(cloud)
         topics.walls.publish(costmap.near(cloud.pose, radius).clearance())
 
@@ -46,13 +52,21 @@ async def follow_route(runtime: Supervisor, topics: Topics, vehicle: Vehicle) ->
             command = replace(hand, time=now) if held else replace(command, braking=True)
         elif route and state and walls:
             controller = controllers(topics.driving.latest.controller)
-            if follower is None or follower.route is not route:
-                follower = Follower(vehicle, controller, route)
-            follower.controller = controller
+            follower = follower or Follower(vehicle, controller, route, topics.driving.latest.pace)
+            if follower.route is not route:
+                follower.follow(route)
+            follower.controller, follower.movers = controller, topics.suspects.latest
             rates = follower.step(now, state, expected, walls)
             topics.following.publish(follower.following)
             command = Command(now, rates.speed, rates.turn)
         topics.command.publish(command)
+
+
+def _forget_trails(costmap: Costmap, movers: Movers, known: tuple[int, ...]) -> None:
+    """Before they were known to move, they were marked. In the open no ray would clear that."""
+    for name, (x, y, vx, vy, radius) in zip(movers.names, movers.rows.tolist(), strict=True):
+        for ago_s in (0.0,) if name in known else TRAIL_S:
+            costmap.forget(Pose(x - vx * ago_s, y - vy * ago_s), radius + 0.1)
 
 
 def by_hand(now: float, order: Steer, vehicle: Vehicle) -> Command:

@@ -9,7 +9,9 @@ from jitney.messages import (
     Command,
     Following,
     Gyro,
+    Lane,
     Mode,
+    Movers,
     Outcome,
     Progress,
     Pulses,
@@ -34,7 +36,10 @@ class Topics:
         self.shift = Topic(Pose())  # what a closed loop has just done to the map round the car
         self.jump = Topic(0.0)  # how far from where it believed it has just found itself
         self.cloud: Topic[Cloud | None] = Topic(None)
+        self.movers = Topic(Movers())  # on the map
+        self.suspects = Topic(Movers())  # those, and the unproven: driving heeds all
         self.walls: Topic[Clearance | None] = Topic(None)  # near the car
+        self.lanes: Topic[tuple[Lane, ...]] = Topic(())
         self.route: Topic[Route | None] = Topic(None)
         self.following: Topic[Following | None] = Topic(None)
         self.hand: Topic[Command | None] = Topic(None)  # a person's wish, in place of a route

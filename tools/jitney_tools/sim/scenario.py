@@ -10,6 +10,7 @@ from msgspec import Meta
 from jitney.config import PRESETS, Config, Section
 from jitney.errors import InputError
 from jitney.files.maps import read_map
+from jitney.files.places import Places, read_places
 from jitney.files.settings import convert, load_config, read_yaml
 from jitney.geometry import Pose
 from jitney.grid import Grid
@@ -46,6 +47,7 @@ class Scenario(NamedTuple):
     walkers: tuple[WalkerPlan, ...] = ()
     faults: tuple[Fault, ...] = ()
     slowdown: float = 1.0
+    marks: Places = Places()
 
 
 class _RobotEntry(Section, frozen=True):
@@ -92,7 +94,8 @@ def read_scenario(path: Path) -> Scenario:
     robots = tuple(_robot(path, entry) for entry in file.robots)
     for robot in robots:
         _check_places(path, robot, World(grid))
-    return Scenario(grid, robots, file.timeout_s, file.walkers, file.faults, file.slowdown)
+    marks = read_places(_beside(path, file.map))
+    return Scenario(grid, robots, file.timeout_s, file.walkers, file.faults, file.slowdown, marks)
 
 
 def _beside(scenario: Path, named: str) -> Path:

@@ -50,7 +50,7 @@ class Simulation:
         random = np.random.default_rng(seed)
         self._walkers = [Walker(w.route, w.speed, self.world, random) for w in scenario.walkers]
         self.walker_truth: list[list[tuple[float, ...]]] = [[] for _ in self._walkers]
-        self.world.walkers = [walker.place for walker in self._walkers]
+        self._show_walkers()
         self.computing_s = 0.0
         self._steps = 0
         self._first_step: int | None = None
@@ -93,8 +93,10 @@ class Simulation:
     def begin(self) -> None:
         """Wait until every car is ready, then arm them and give them their goals."""
         self.advance(LONGEST_START_S, lambda: not any(r.car.waiting_for() for r in self.robots))
-        self._first_step = self._steps
+        self._first_step, marks = self._steps, self.scenario.marks
         for robot in self.robots:
+            if robot.plan.knows_map and (marks.keep_outs or marks.lanes):
+                robot.car.order(marks.order())
             robot.car.order(Go(robot.plan.goals))
             robot.car.order(Arm())
             for fault in (f for f in self.scenario.faults if f.robot == robot.plan.name):
@@ -126,12 +128,16 @@ class Simulation:
         if self._first_step is not None:
             for walker in self._walkers:
                 walker.step(STEPS_PER_SAMPLE * STEP_S)
-            self.world.walkers = [walker.place for walker in self._walkers]
+            self._show_walkers()
             self._observe()
         for recorder in self._recorders if self._steps % STEPS_PER_WRITE == 0 else ():
             recorder.write()
         if self._until():
             self.loop.stop()
+
+    def _show_walkers(self) -> None:
+        self.world.walkers = [walker.place for walker in self._walkers]
+        self.world.legs = [leg for walker in self._walkers for leg in walker.legs]
 
     def _observe(self) -> None:
         for robot in self.robots:

@@ -1,5 +1,7 @@
 """People who pace to and fro, and heed nothing but a robot that they are about to step into."""
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 
@@ -7,6 +9,7 @@ from jitney.errors import InputError
 from jitney_tools.sim.world import WALKER_RADIUS, World, gap_between
 
 START_GAP = 2.0
+STRIDE, SWING, STANCE = 1.2, 0.16, 0.09  # the legs stay within the disc
 TURN_BACK_GAP = WALKER_RADIUS + 0.03
 
 
@@ -25,6 +28,15 @@ class Walker:
             )
         self._along = clear[0]
         self.place = self._at(self._along)
+
+    @property
+    def legs(self) -> list[tuple[float, float]]:
+        way = complex(*self._at(self._along + 0.05)) - complex(*self._at(self._along - 0.05))
+        swing = SWING * math.sin(math.tau * self._along / STRIDE)
+        leg = complex(swing, STANCE) * (way / abs(way) if way else 1)
+        return [
+            (self.place[0] + side * leg.real, self.place[1] + side * leg.imag) for side in (1, -1)
+        ]
 
     def step(self, dt: float) -> None:
         along = self._along + self._velocity * dt

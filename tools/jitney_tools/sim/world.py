@@ -7,10 +7,10 @@ import numpy as np
 
 from jitney.geometry import Outline, Pose, outline_gap, placed
 from jitney.grid import Grid
-from jitney.kernels import Table, helper, kernel
+from jitney.kernels import Table, inner, kernel
 from jitney.planning.clearance import Mask
 
-WALKER_RADIUS = 0.25
+WALKER_RADIUS, LEG_RADIUS = 0.25, 0.06
 
 
 class Sights(NamedTuple):
@@ -18,7 +18,7 @@ class Sights(NamedTuple):
 
     walls: Mask
     resolution: float
-    discs: Table  # x, y
+    legs: Table  # x, y
     boxes: Table  # x, y, yaw, front, rear, half width
 
 
@@ -29,18 +29,19 @@ class World:
         self.to_grid = grid.origin.inverse()
         self._walls_alone = Sights(self.walls, grid.resolution, np.empty((0, 2)), np.empty((0, 6)))
         self.walkers: list[tuple[float, float]] = []
+        self.legs: list[tuple[float, float]] = []
         self.robots: dict[object, tuple[Pose, Outline]] = {}
 
     def sights(self, viewer: object) -> Sights:
         if not self.walkers and not self.robots.keys() - {viewer}:
             return self._walls_alone
-        discs = placed(self.to_grid, np.array(self.walkers, np.float64).reshape(-1, 2))
+        legs = placed(self.to_grid, np.array(self.legs, np.float64).reshape(-1, 2))
         boxes = [
             (*self.to_grid.then(pose), *outline)
             for robot, (pose, outline) in self.robots.items()
             if robot is not viewer
         ]
-        return Sights(self.walls, self.grid.resolution, discs, np.array(boxes).reshape(-1, 6))
+        return Sights(self.walls, self.grid.resolution, legs, np.array(boxes).reshape(-1, 6))
 
     def wall_gap(self, pose: Pose, outline: Outline, enough: float) -> float:
         """From the outline to the centre of the nearest wall cell."""
@@ -70,22 +71,22 @@ def _wall_gap(walls: Mask, cell: float, pose: Pose, outline: Outline, enough: fl
     return gap
 
 
-@helper
+@inner
 def cast(sights: Sights, x: float, y: float, heading: float, farthest: float) -> float:
     """How far a ray goes; infinity if beyond `farthest`."""
     dx, dy = math.cos(heading), math.sin(heading)
     nearest = _to_wall(sights.walls, sights.resolution, x, y, dx, dy, farthest)
-    for i in range(len(sights.discs)):
-        ox, oy = sights.discs[i, 0] - x, sights.discs[i, 1] - y
+    for i in range(len(sights.legs)):
+        ox, oy = sights.legs[i, 0] - x, sights.legs[i, 1] - y
         along, across = ox * dx + oy * dy, ox * dy - oy * dx
-        if along > 0 and abs(across) < WALKER_RADIUS:
-            nearest = min(nearest, along - math.sqrt(WALKER_RADIUS**2 - across**2))
+        if along > 0 and abs(across) < LEG_RADIUS:
+            nearest = min(nearest, along - math.sqrt(LEG_RADIUS**2 - across**2))
     for i in range(len(sights.boxes)):
         nearest = min(nearest, _to_box(sights.boxes, i, x, y, heading))
     return nearest if nearest < farthest else math.inf
 
 
-@helper
+@inner
 def _to_wall(
     walls: Mask, cell: float, x: float, y: float, dx: float, dy: float, farthest: float
 ) -> float:
@@ -104,7 +105,7 @@ def _to_wall(
     return math.inf
 
 
-@helper
+@inner
 def _to_box(boxes: Table, i: int, x: float, y: float, heading: float) -> float:
     yaw, ox, oy = boxes[i, 2], x - boxes[i, 0], y - boxes[i, 1]
     ahead, left = math.cos(yaw) * ox + math.sin(yaw) * oy, math.cos(yaw) * oy - math.sin(yaw) * ox

@@ -1,5 +1,5 @@
 // The live map: its view, its tiles, and all that is drawn over them.
-const BLUE = "#0b6fc2", RED = "#d92d20", AMBER = "#f79009", GREEN = "#12a150", PURPLE = "#7a5af8";
+const BLUE = "#0b6fc2", RED = "#d92d20", AMBER = "#f79009", GREEN = "#12a150", PURPLE = "#7a5af8", PINK = "#dd2590";
 
 export class MapView {
   x = 0; y = 0; scale = 50; following = true; #pictures = new Map();
@@ -45,6 +45,7 @@ export class MapView {
     for (const point of car.marks?.safe_points ?? []) this.#spot(point, GREEN, "safe");
     for (const [name, spot] of Object.entries(car.marks?.places ?? {})) this.#spot(spot, PURPLE, name);
     for (const point of car.scan ?? []) this.#dot(point, "#f04438", 1.5);
+    for (const mover of car.movers ?? []) this.#mover(mover);
     this.#line(car.route ?? [], BLUE, 3);
     this.#line(car.predicted ?? [], AMBER, 4);
     for (const goal of car.goals ?? []) this.#spot(goal, BLUE, "");
@@ -95,6 +96,13 @@ export class MapView {
     this.pen.beginPath();
     this.pen.arc(...this.toScreen(point), radius, 0, 2 * Math.PI);
     this.pen.fill();
+  }
+
+  // Where it is, and where it will be over the next two seconds.
+  #mover([x, y, vx, vy, radius]) {
+    this.#line([[x, y], [x + 2 * vx, y + 2 * vy]], PINK, 2);
+    for (const s of [1, 2]) this.#dot([x + s * vx, y + s * vy], PINK + "30", radius * this.scale);
+    this.#dot([x, y], PINK + "a0", radius * this.scale);
   }
 
   #spot([x, y, yaw], colour, label) {

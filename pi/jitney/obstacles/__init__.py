@@ -1,0 +1,1 @@
+"""What moves: detecting it in scans, tracking it, and predicting where it will be."""
