@@ -3,6 +3,7 @@
 BIN := .venv/bin
 READY := .venv/ready
 STUBS := .venv/rp2-stubs
+PEERS := .venv/peers
 
 ifneq ($(wildcard ../shared/data),)
 export JITNEY_DATA ?= $(abspath ../shared/data)
@@ -27,9 +28,10 @@ lint: $(READY) $(STUBS)
 	$(BIN)/mypy --config-file mcu/mypy.ini
 	$(BIN)/lint-imports
 
-bench: $(READY)
+bench: $(READY) $(PEERS)
 	@tools/need icp-slam:mrpt-apps /usr/share/mrpt/config_files:mrpt-common
-	$(BIN)/jitney bench
+	@tools/need g++:g++ /usr/share/ompl:libompl-dev /usr/include/eigen3:libeigen3-dev
+	PYTHONPATH=$(abspath $(PEERS)) $(BIN)/jitney bench
 
 $(READY): pyproject.toml requirements.lock
 	@tools/need python3:python3
@@ -42,3 +44,8 @@ $(READY): pyproject.toml requirements.lock
 # In a folder of their own, as they would hide Python's standard library.
 $(STUBS): | $(READY)
 	$(BIN)/pip install --quiet --target $@ micropython-rp2-stubs==1.29.0.post1
+
+# Likewise, as it brings a package named tests.
+$(PEERS): | $(READY)
+	@tools/need g++:g++ python3-config:python3-dev
+	$(BIN)/pip install --quiet --no-deps --target $@ w9-pathfinding==0.1.3

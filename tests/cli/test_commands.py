@@ -44,6 +44,28 @@ def test_plan():
     assert Image.open("plan.png").width > 760
 
 
+def test_plan_for_a_point_from_a_scen_file():
+    Path("a.map").write_text("type octile\nheight 3\nwidth 4\nmap\n.@..\n.@..\n....\n")
+    Path("a.scen").write_text("version 1\n0\ta b.map\t4\t3\t0\t0\t3\t0\t6.41\n")
+    answer = jitney_json("plan", "a.map", "--queries", "a.scen")
+    assert answer["length_m"] == pytest.approx(5 + 2**0.5, abs=1e-6)
+    assert [row[:2] for row in answer["path"][:5]] == [[0, 0], [0, 1], [0, 2], [1, 2], [2, 2]]
+
+
+def test_compare():
+    Path("map.csv").write_text(
+        "start_x,start_y,start_yaw,goal_x,goal_y\n1,3,0,3,3\n1,3,0,3.5,5.5\n"
+    )
+    for kind, names in (("planners", ["theta", "rrt"]), ("controllers", ["lqr", "band"])):
+        options = f"--{kind}", ",".join(names), "--seeds", 1, "--deadlines", 5, "-o", kind
+        summary = jitney_json("compare", "map.yaml", *options)["summary"]
+        assert [(row["method"], row["runs"], row["succeeded"]) for row in summary] == [
+            (name, 2, 1) for name in names
+        ]
+        assert Path(kind, "runs.csv").read_text().count("against a wall") == 2
+        assert Path(kind, "report.html").read_text().count("<svg") == 5
+
+
 def test_no_path_is_status_1():
     write_map(Path(), floor(10, 6, [(5, 0, 5.1, 6)]))
     Path("queries.csv").write_text(
@@ -117,6 +139,6 @@ def test_the_wheel_runs_the_demo_and_flashes_outside_the_checkout(pytestconfig):
 
 
 def test_public_data_by_the_judges(data):
-    names = "no-wheels", "posegraphs", "planning", "own-map"
+    names = "no-wheels", "posegraphs", "people"
     done = jitney("bench", *names, "--data", data, "--json")
     assert [json.loads(line)["met"] for line in done.stdout.splitlines()] == [True] * 11

@@ -41,14 +41,15 @@ class Bench(NamedTuple):
         return self.data / "missions" / f"{name}.csv"
 
     def judge(self, name: str, *arguments: object, given: str = "") -> dict[str, Any]:
-        """The judges are not part of Jitney, and share no code with it."""
+        verdict: dict[str, Any] = json.loads(self.judgement(name, *arguments, given=given)[-1])
+        return verdict
+
+    def judgement(self, name: str, *arguments: object, given: str = "") -> list[str]:
+        """All that it says. The judges are not part of Jitney, and share no code with it."""
         script = self.data.parent / "judge" / f"{name}.py"
         if not script.is_file():
             raise InputError(f"{script} is missing. The judges belong beside the data folder.")
-        verdict: dict[str, Any] = json.loads(
-            run(sys.executable, script, *arguments, given=given).splitlines()[-1]
-        )
-        return verdict
+        return run(sys.executable, script, *arguments, given=given).splitlines()
 
 
 def run(*command: object, given: str = "", folder: Path | None = None) -> str:

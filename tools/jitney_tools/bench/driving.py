@@ -1,22 +1,16 @@
-"""Planned and driven missions, each judged from outside."""
+"""Driven missions, each judged from outside."""
 
 import json
 import math
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
 
+from jitney.config import CONTROLLERS
 from jitney.files.queries import Query, read_queries
-from jitney.files.text import write_text
 from jitney.geometry import Pose
 from jitney.messages import Goal
 from jitney_tools.bench.common import JITNEY, MAPS, Bench, Figure, run
 from jitney_tools.bench.mapping import map_command
-from jitney_tools.sim.results import report, write_results
-from jitney_tools.sim.scenario import read_scenario
-from jitney_tools.sim.simulation import Simulation
+from jitney_tools.bench.runs import Judged, Run, drive_all, passes, write_scenario
 
 OFF_ROUTE_TARGETS = {"mpc": 0.05, "pursuit": 0.10}
 SEEDS = 20
@@ -24,47 +18,29 @@ SEEDS = 20
 ACROSS_FREIBURG = Query(Pose(-22.8, 1.8, -0.1), Goal(7.7, 4.0))
 
 
-class Run(NamedTuple):
-    scenario: Path
-    seed: int
-    folder: Path
-
-
-class Judged(NamedTuple):
-    name: str
-    arrived: bool
-    faults: list[str]
-    robot: dict[str, Any]
-    seconds: float
-
-
-def planning(bench: Bench) -> Iterator[Figure]:
-    for name in MAPS:
-        files = bench.map(name), bench.vehicle, bench.missions(name)
-        paths = run(
-            *JITNEY, "plan", files[0], "--vehicle", files[1], "--queries", files[2], "--json"
-        )
-        verdict = bench.judge("path", *files, given=paths)
-        beside = f"{verdict['metres']} m in all, median {1000 * verdict['median_s']:.0f} ms"
-        yield Figure(
-            f"{name}: drivable paths", verdict["drivable"], verdict["queries"], None, beside
-        )
-
-
 def missions(bench: Bench) -> Iterator[Figure]:
     for controller, target in OFF_ROUTE_TARGETS.items():
-        judged = _drive_all(bench, mission_runs(bench, MAPS, controller, knows_map=True))
-        yield _passes(f"{controller}: missions passed", judged, len(judged))
+        judged = drive_all(bench, mission_runs(bench, MAPS, controller, knows_map=True))
+        yield passes(f"{controller}: missions passed", judged, len(judged))
         depot = [each for each in judged if each.name.startswith("depot")]
-        squares = sum(each.robot["off_route_rms_m"] ** 2 * each.seconds for each in depot)
-        rms = math.sqrt(squares / sum(each.seconds for each in depot))
-        yield Figure(f"{controller}: RMS off the path on depot, m", round(rms, 3), at_most=target)
+        yield Figure(f"{controller}: RMS off the path on depot, m", _off_route(depot), None, target)
+
+
+def controllers(bench: Bench) -> Iterator[Figure]:
+    for controller in CONTROLLERS:
+        for vehicle in ("f1tenth", "jackal"):
+            names = "depot", "warehouse"
+            judged = drive_all(bench, mission_runs(bench, names, controller, True, vehicle))
+            figure = passes(f"{controller}, {vehicle}: missions passed", judged, len(judged))
+            seconds = sum(each.seconds for each in judged)
+            beside = f"{seconds:.0f} s in all, RMS {_off_route(judged):.3f} m; {figure.beside}"
+            yield figure._replace(beside=beside)
 
 
 def exploring(bench: Bench) -> Iterator[Figure]:
     for controller in OFF_ROUTE_TARGETS:
-        judged = _drive_all(bench, mission_runs(bench, MAPS, controller, knows_map=False))
-        yield _passes(f"{controller}: missions passed with no map", judged, 57)
+        judged = drive_all(bench, mission_runs(bench, MAPS, controller, knows_map=False))
+        yield passes(f"{controller}: missions passed with no map", judged, 57)
         faulty = sum(bool(each.faults) for each in judged)
         yield Figure(f"{controller}: of those, runs that touch", faulty, at_most=0)
 
@@ -73,16 +49,14 @@ def scenarios(bench: Bench) -> Iterator[Figure]:
     for name in ("warehouse-tour", "faults"):
         path = bench.data / "scenarios" / f"{name}.yaml"
         runs = [Run(path, seed, bench.out / name / str(seed)) for seed in range(SEEDS)]
-        yield _passes(f"{name}: seeds passed", _drive_all(bench, runs), SEEDS)
+        yield passes(f"{name}: seeds passed", drive_all(bench, runs), SEEDS)
 
 
 def own_map(bench: Bench) -> Iterator[Figure]:
     run(*map_command(bench, "fr079"))
     folder = bench.out / "fr079-drive"
-    scenario = _write_scenario(bench, folder, bench.out / "fr079" / "map.yaml", ACROSS_FREIBURG)
-    yield _passes(
-        "drives across its own fr079 map", _drive_all(bench, [Run(scenario, 0, folder)]), 1
-    )
+    scenario = write_scenario(bench, folder, bench.out / "fr079" / "map.yaml", ACROSS_FREIBURG)
+    yield passes("drives across its own fr079 map", drive_all(bench, [Run(scenario, 0, folder)]), 1)
 
 
 def simulator(bench: Bench) -> Iterator[Figure]:
@@ -96,46 +70,21 @@ def simulator(bench: Bench) -> Iterator[Figure]:
         yield Figure(f"{name}: distinct runs from one seed", len(truths), at_most=1)
 
 
-def mission_runs(bench: Bench, names: Iterable[str], controller: str, knows_map: bool) -> list[Run]:
-    runs, more = [], {"knows_map": knows_map, "settings": {"driving": {"controller": controller}}}
+def mission_runs(
+    bench: Bench, names: Iterable[str], controller: str, knows_map: bool, vehicle: str = "f1tenth"
+) -> list[Run]:
+    runs, kind = [], f"{controller}-{vehicle}{'' if knows_map else '-no-map'}"
+    more = {"knows_map": knows_map, "settings": {"driving": {"controller": controller}}}
+    more["vehicle"] = str(bench.vehicle.with_stem(vehicle))
     for name in names:
         for number, query in enumerate(read_queries(bench.missions(name)), 1):
-            folder = (
-                bench.out / f"{controller}{'' if knows_map else '-no-map'}" / f"{name}-{number}"
+            folder = bench.out / kind / f"{name}-{number}"
+            runs.append(
+                Run(write_scenario(bench, folder, bench.map(name), query, **more), number, folder)
             )
-            scenario = _write_scenario(bench, folder, bench.map(name), query, **more)
-            runs.append(Run(scenario, number, folder))
     return runs
 
 
-def _write_scenario(bench: Bench, folder: Path, floor: Path, query: Query, **more: object) -> Path:
-    start, goal = query
-    goals = [goal.pose[: 2 if goal.yaw is None else 3]]
-    robot = {"name": "car", "vehicle": str(bench.vehicle), "start": start, "goals": goals, **more}
-    scenario = {"map": str(floor), "timeout_s": 150, "robots": [robot]}
-    write_text(folder / "scenario.yaml", json.dumps(scenario))
-    return folder / "scenario.yaml"
-
-
-def _drive_all(bench: Bench, runs: list[Run]) -> list[Judged]:
-    with ProcessPoolExecutor() as pool:
-        return list(pool.map(partial(_drive, bench), runs))
-
-
-def _drive(bench: Bench, each: Run) -> Judged:
-    with Simulation(read_scenario(each.scenario), each.seed) as simulation:
-        simulation.run()
-    write_results(simulation, each.folder)
-    verdict = bench.judge("drive", each.scenario, each.folder)
-    robot = report(simulation)["robots"]["car"]
-    return Judged(
-        each.folder.name, not verdict["missed"], verdict["faults"], robot, simulation.time
-    )
-
-
-def _passes(title: str, judged: list[Judged], target: int) -> Figure:
-    failed = [each.name for each in judged if each.faults or not each.arrived]
-    beside = f"of {len(judged)}, longest {max(each.seconds for each in judged):.0f} s, "
-    beside += f"least gap {min(each.robot['least_gap_m'] for each in judged):.2f} m"
-    beside += f"; failed: {', '.join(failed)}" if failed else ""
-    return Figure(title, len(judged) - len(failed), target, None, beside)
+def _off_route(judged: list[Judged]) -> float:
+    squares = sum(each.robot["off_route_rms_m"] ** 2 * each.seconds for each in judged)
+    return round(math.sqrt(squares / sum(each.seconds for each in judged)), 3)

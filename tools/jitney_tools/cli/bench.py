@@ -7,7 +7,17 @@ from pathlib import Path
 
 from jitney.errors import InputError
 from jitney.files.text import make_folder
-from jitney_tools.bench import dashboard, driving, laps, localising, mapping, posegraphs, solver
+from jitney_tools.bench import (
+    crowds,
+    dashboard,
+    driving,
+    laps,
+    localising,
+    mapping,
+    planning,
+    posegraphs,
+    solver,
+)
 from jitney_tools.bench.common import Bench, Figure
 from jitney_tools.cli.console import prepare_kernels, say
 
@@ -21,8 +31,15 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     "stata": laps.stata,
     "long-tour": laps.long_tour,
     "own-map": driving.own_map,
-    "planning": driving.planning,
+    "planning": planning.planning,
+    "parking": planning.parking,
+    "shortest": planning.shortest,
+    "grids": planning.grids,
     "missions": driving.missions,
+    "controllers": driving.controllers,
+    "barn": crowds.barn,
+    "walkers": crowds.walkers,
+    "people": crowds.people,
     "exploring": driving.exploring,
     "scenarios": driving.scenarios,
     "solver": solver.solver,
@@ -58,5 +75,5 @@ def run_benchmarks(names: list[str], data: Path | None, folder: Path, as_json: b
 def _in_words(figure: Figure) -> str:
     bounds = (("≥", figure.at_least), ("≤", figure.at_most))
     target = " ".join(f"{sign}{bound:g}" for sign, bound in bounds if bound is not None)
-    verdict = "met" if figure.met else "MISSED"
+    verdict = ("met" if figure.met else "MISSED") if target else ""
     return f"  {figure.name:<48}{figure.value:>8g}  {target:<8}{verdict:<8}{figure.beside}"

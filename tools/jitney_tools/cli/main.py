@@ -12,6 +12,7 @@ import typer
 
 from jitney import __version__
 from jitney.client import Client
+from jitney.config import PLANNERS
 from jitney.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -29,6 +30,11 @@ Start = Annotated[
     str | None, typer.Option(metavar="X,Y,YAW", help="Without it, the car finds itself on the map.")
 ]
 Extend = Annotated[Path | None, typer.Option(metavar="MAP", help="A map of Jitney's to add to.")]
+MapFile = Annotated[Path, typer.Argument(metavar="MAP")]
+VehicleName = Annotated[str, typer.Option(help="A preset, or a car.toml.")]
+Shortest = Annotated[
+    bool, typer.Option("--shortest", help="However much it reverses or hugs walls.")
+]
 NoOdometry = Annotated[bool, typer.Option("--no-odometry", help="Ignore the log's wheels.")]
 Goals = Annotated[
     list[str] | None, typer.Option(metavar="X,Y[,YAW]", help="Repeat it for checkpoints.")
@@ -208,26 +214,51 @@ def report(recording: Path, output: Folder = Path("report"), as_json: AsJson = F
 
 @app.command()
 def plan(
-    map_file: Annotated[Path, typer.Argument(metavar="MAP")],
+    map_file: MapFile,
     start: Annotated[str | None, typer.Option(metavar="X,Y,YAW")] = None,
     goal: Annotated[str | None, typer.Option(metavar="X,Y[,YAW]")] = None,
-    queries: Annotated[Path | None, typer.Option(help="A CSV of starts and goals.")] = None,
-    planner: str = "hybrid",
-    vehicle: Annotated[str, typer.Option(help="A preset, or a car.toml.")] = "f1tenth",
+    queries: Annotated[Path | None, typer.Option(help="Starts and goals: CSV or .scen.")] = None,
+    planner: Annotated[str, typer.Option(help=", ".join(PLANNERS))] = "hybrid",
+    vehicle: VehicleName = "f1tenth",
     deadline: Annotated[float, typer.Option(min=0, help="Seconds for each query.")] = 10.0,
-    shortest: Annotated[
-        bool, typer.Option("--shortest", help="No preference for going forward or keeping clear.")
-    ] = False,
+    shortest: Shortest = False,
+    seed: Annotated[int, typer.Option(min=0, help="For rrt and rrtstar.")] = 0,
     keep_out: KeepOut = None,
     output: Annotated[Path | None, typer.Option("-o", "--output", metavar="PICTURE.png")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Plan paths on a map."""
-    from jitney_tools.cli.plan import Planning, plan_queries, queries_from
+    from jitney_tools.cli import plan
 
-    asked = queries_from(start, goal, queries)
-    planning = Planning.load(map_file, keep_out, vehicle, planner, deadline, shortest)
-    raise typer.Exit(plan_queries(planning, asked, queries is None, output, as_json))
+    asked = plan.queries_from(start, goal, queries)
+    planning = plan.Planning.load(map_file, keep_out, vehicle, planner, asked)
+    if plan.is_for_a_point(queries):
+        works = plan.point_works(planning)
+    else:
+        works = plan.vehicle_works(planning, queries is None, shortest, seed)
+    raise typer.Exit(plan.plan_all(planning, works, deadline, output, as_json))
+
+
+@app.command()
+def compare(
+    map_file: MapFile,
+    output: Folder = Path("comparison"),
+    queries: Annotated[Path | None, typer.Option(help="Default: MAP.csv, beside the map.")] = None,
+    planners: Annotated[str | None, typer.Option(metavar="A,B|all", help="Default: all.")] = None,
+    controllers: Annotated[str | None, typer.Option(metavar="A,B|all")] = None,
+    deadlines: Annotated[str, typer.Option(metavar="S,S", help="For planners.")] = "0.05,0.5",
+    seeds: Annotated[int, typer.Option(min=1)] = 3,
+    vehicle: VehicleName = "f1tenth",
+    shortest: Shortest = False,
+    as_json: AsJson = False,
+) -> None:
+    """Compare planners, or controllers in the simulator, on your own map and vehicle."""
+    from jitney_tools.cli.compare import compare, queries_for
+    from jitney_tools.cli.plan import Planning
+
+    asked = queries_for(map_file, queries)
+    planning, names = Planning.load(map_file, None, vehicle, None, asked), (planners, controllers)
+    raise typer.Exit(compare(planning, names, deadlines, seeds, shortest, output, as_json))
 
 
 @app.command()
@@ -259,7 +290,7 @@ def make_map(
 
 @app.command()
 def localize(
-    map_file: Annotated[Path, typer.Argument(metavar="MAP")],
+    map_file: MapFile,
     log: Path,
     output: Folder,
     start: Start = None,

@@ -14,7 +14,6 @@ from jitney.drivers.discovery import BOARD_IDS, LIDAR_IDS, candidates, trouble
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
 from jitney.files.text import make_folder
-from jitney.orders import KeepOut
 from jitney.recording.recorder import Recorder
 from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
@@ -56,7 +55,7 @@ def run_car(
         page = dashboard(live, config.dashboard, port, as_json, open_browser=False)
         saving = live.keeper.saving_now_and_then(folder) if folder else nullcontext()
         with stderr_on_a_thread(), _recording(car), saving, page:
-            runner.run(drive.run(KeepOut(live.marks.keep_outs)))
+            runner.run(drive.run(live.marks.order()))
     if folder := live.keeper.output:
         live.keeper.save(folder)
         save_picture(folder / "map.png", car.map(), drive.track, "The car's map")

@@ -1,25 +1,16 @@
 """A run as one HTML page that needs nothing else, and its control data as CSV."""
 
-import base64
 import csv
 import io
 import math
-from collections.abc import Sequence
-from html import escape
 from itertools import groupby
 
 import numpy as np
 
 from jitney.kernels import Vector
 from jitney.recording.history import Moment, Run
-from jitney_tools.pictures import drawing
+from jitney_tools.pictures import drawing, pages
 
-STYLE = """
-body { max-width: 900px; margin: 24px auto; padding: 0 16px; font: 15px/1.4 system-ui, sans-serif }
-img, svg, table { width: 100% } svg { font-size: 12px } table { border-collapse: collapse }
-h2 { margin: 28px 0 8px; font-size: 17px } th { text-align: left; color: #667085 }
-td, th { padding: 5px 10px 5px 0; border-bottom: 1px solid #e6eaf0; overflow-wrap: anywhere }
-"""
 WIDTH, HEIGHT, EDGE = 900, 170, 48
 BLUE, AMBER = "#0b6fc2", "#f79009"
 TIMING_COLUMNS = {
@@ -40,16 +31,12 @@ def page(run: Run, name: str) -> str:
     timing = [
         [task, *(row.get(key, "") for key in TIMING_COLUMNS)] for task, row in run.timing.items()
     ]
-    return f"""<!doctype html><html lang="en"><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(name)}</title><style>{STYLE}</style>
-<h1>{escape(name)}</h1><p>{summary}</p>{_map(run)}
+    body = f"""<p>{summary}</p>{_map(run)}
 <h2>Speed, m/s</h2>{_chart(t, ("commanded", commanded, AMBER), ("measured", speed, BLUE))}
 <h2>Distance from the route, m</h2>{_chart(t, ("by its own pose", off_route, BLUE))}
-<h2>Stops</h2>{_table(["At, s", "For, s", "Why", "On the way to"], _stops(moments))}
-<h2>Tasks</h2>{_table(["Task", *TIMING_COLUMNS.values()], timing)}
-</html>
-"""
+<h2>Stops</h2>{pages.table(["At, s", "For, s", "Why", "On the way to"], _stops(moments))}
+<h2>Tasks</h2>{pages.table(["Task", *TIMING_COLUMNS.values()], timing)}"""
+    return pages.page(name, body)
 
 
 def control_csv(run: Run) -> str:
@@ -57,24 +44,17 @@ def control_csv(run: Run) -> str:
     writer.writerow(Moment._fields)
     for moment in run.moments:
         numbers = ("" if math.isnan(value) else f"{value:.4f}" for value in moment[:9])
-        writer.writerow([*numbers, _inert(moment.status), _inert(moment.goal)])
+        writer.writerow([*numbers, pages.inert(moment.status), pages.inert(moment.goal)])
     return text.getvalue()
-
-
-def _inert(text: str) -> str:
-    """A spreadsheet would take these for the start of a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _map(run: Run) -> str:
     if run.grid is None:
         return ""
     track = [(moment.x, moment.y) for moment in run.moments]
-    picture, file = drawing.Drawing(run.grid, track), io.BytesIO()
+    picture = drawing.Drawing(run.grid, track)
     picture.line(track, drawing.TRACK, "driven")
-    picture.page().save(file, "PNG")
-    source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
-    return f'<img alt="The map and the track" src="{source}">'
+    return pages.image(picture, "The map and the track")
 
 
 def _stops(moments: list[Moment]) -> list[list[object]]:
@@ -86,12 +66,6 @@ def _stops(moments: list[Moment]) -> list[list[object]]:
             why = "arrived, or had nothing to do" if status == "armed" else status
             stops.append([f"{first.t:.1f}", f"{lasted:.1f}", why, first.goal])
     return stops
-
-
-def _table(titles: list[str], rows: Sequence[Sequence[object]]) -> str:
-    lines = ["".join(f"<th>{title}</th>" for title in titles)]
-    lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
-    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>" if rows else "<p>None.</p>"
 
 
 def _chart(times: Vector, *series: tuple[str, Vector, str]) -> str:

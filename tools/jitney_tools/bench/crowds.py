@@ -1,0 +1,106 @@
+"""Among clutter and people: BARN's worlds, simulated walkers, and real logs of people."""
+
+import csv
+import json
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jitney.files.logs import read_scans
+from jitney.files.settings import read_yaml
+from jitney.files.text import read_text, write_text
+from jitney.messages import Movers
+from jitney.obstacles.tracking import Tracker
+from jitney.slam.logged import track_log
+from jitney.slam.occupancy import OccupancyGrid
+from jitney_tools.bench.common import Bench, Figure
+from jitney_tools.bench.runs import Judged, Run, drive_all, passes
+from jitney_tools.pictures import drawing
+
+SEEDS, SEEDS_ALONE = 100, 10
+NEAR_THE_GOAL = 1.0
+THREE_LASERS = "/left_scan", "/right_scan", "/rear_scan"
+
+
+def barn(bench: Bench) -> Iterator[Figure]:
+    folder = bench.data / "barn"
+    optimal = {
+        row["world"]: row for row in csv.DictReader(read_text(folder / "optimal_s.csv").split())
+    }
+    runs = [Run(folder / f"run_{world}.yaml", 0, bench.out / "barn" / world) for world in optimal]
+    judged = drive_all(bench, runs)
+    yield Figure("runs that touch", sum(bool(each.faults) for each in judged), at_most=0)
+    yield passes("arrived", judged, 48)
+    scores = [
+        _barn_score(run, each, float(optimal[each.name]["optimal_s"]))
+        for run, each in zip(runs, judged, strict=True)
+    ]
+    yield Figure("mean score", round(statistics.mean(scores), 3), 0.45, None, "of 0.5")
+
+
+def walkers(bench: Bench) -> Iterator[Figure]:
+    alone = _median_s(_among_walkers(bench, "alone", SEEDS_ALONE, {"walkers": []}, {}))
+    for name, predict in (("predicting", True), ("not predicting", False)):
+        judged = _among_walkers(bench, name, SEEDS, {}, {"predict": predict})
+        faulty, median = sum(bool(each.faults) for each in judged), _median_s(judged)
+        slowest = np.percentile([each.seconds for each in judged], 90)
+        beside = f"{median:.1f} s against {alone:.1f} s; nine in ten within {slowest:.1f} s"
+        figures = (
+            Figure(f"{name}: runs with a fault", faulty, at_most=0),
+            passes(f"{name}: arrived", judged, 98),
+            Figure(f"{name}: median time over alone", round(median / alone, 2), None, 1.4, beside),
+        )
+        for figure in figures:
+            yield figure if predict else figure._replace(at_least=None, at_most=None)
+
+
+def people(bench: Bench) -> Iterator[Figure]:
+    share = _share_with_movers(bench, "people", None)
+    yield Figure("people: scans with a mover, %", share, None, None, "look at people.png")
+    for topic in THREE_LASERS:
+        share = _share_with_movers(bench, "three-lasers", topic)
+        yield Figure(f"three-lasers, {topic}: the same", share, at_most=5)
+
+
+def _barn_score(run: Run, judged: Judged, optimal_s: float) -> float:
+    (robot,) = read_yaml(run.scenario)["robots"]
+    truth = np.loadtxt(run.folder / "truth" / f"{robot['name']}.csv", delimiter=",", skiprows=1)
+    near = np.hypot(*(truth[:, 1:3] - robot["goals"][-1][:2]).T) < NEAR_THE_GOAL
+    if judged.faults or not near.any():
+        return 0.0
+    return float(optimal_s / np.clip(truth[near.argmax(), 0], 2 * optimal_s, 8 * optimal_s))
+
+
+def _among_walkers(
+    bench: Bench, name: str, seeds: int, changes: dict[str, Any], driving: dict[str, Any]
+) -> list[Judged]:
+    path, folder = bench.data / "scenarios" / "walkers.yaml", bench.out / "walkers" / name
+    scenario = read_yaml(path) | changes
+    scenario["map"] = str(path.parent / scenario["map"])
+    scenario["robots"][0] |= {"vehicle": str(bench.vehicle), "settings": {"driving": driving}}
+    write_text(folder / path.name, json.dumps(scenario))
+    return drive_all(bench, [Run(folder / path.name, s, folder / str(s)) for s in range(seeds)])
+
+
+def _median_s(judged: list[Judged]) -> float:
+    return statistics.median(each.seconds for each in judged)
+
+
+def _share_with_movers(bench: Bench, name: str, topic: str | None) -> float:
+    """And a picture of their tracks, on the map of all else."""
+    tracker, grid, seen = Tracker(), OccupancyGrid(), list[Movers]()
+    for _, fix, _ in track_log(read_scans(bench.data / "logs" / f"{name}.bag", topic), True):
+        grid.add(tracker.take(fix.cloud))
+        seen.append(tracker.movers)
+    tracks: dict[int, list[list[float]]] = {}
+    for movers in seen:
+        for track, row in zip(movers.names, movers.rows.tolist(), strict=True):
+            tracks.setdefault(track, []).append(row[:2])
+    picture, colours = drawing.Drawing(grid.grid()), drawing.SERIES
+    picture.title = f"{name}.bag{topic or ''}: {len(tracks)} tracks, each in a colour"
+    for number, line in enumerate(tracks.values()):
+        picture.line(line, colours[number % len(colours)], "track")
+    picture.save(bench.out / f"{name}{(topic or '').replace('/', '-')}.png")
+    return round(100 * statistics.mean(bool(movers.names) for movers in seen), 1)

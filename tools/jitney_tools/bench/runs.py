@@ -1,0 +1,67 @@
+"""Simulated runs on every core, each judged from outside."""
+
+import json
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jitney.files.queries import Query
+from jitney.files.text import write_text
+from jitney_tools.bench.common import Bench, Figure
+from jitney_tools.sim.results import report, write_results
+from jitney_tools.sim.scenario import read_scenario
+from jitney_tools.sim.simulation import Simulation
+
+
+class Run(NamedTuple):
+    scenario: Path
+    seed: int
+    folder: Path
+
+
+class Judged(NamedTuple):
+    name: str
+    arrived: bool
+    faults: list[str]
+    robot: dict[str, Any]
+    seconds: float
+    folder: Path
+
+
+def write_scenario(bench: Bench, folder: Path, floor: Path, query: Query, **more: object) -> Path:
+    start, goal = query
+    goals = [goal.pose[: 2 if goal.yaw is None else 3]]
+    robot = {"name": "car", "vehicle": str(bench.vehicle), "start": start, "goals": goals, **more}
+    scenario = {"map": str(floor), "timeout_s": 150, "robots": [robot]}
+    write_text(folder / "scenario.yaml", json.dumps(scenario))
+    return folder / "scenario.yaml"
+
+
+def drive_all(bench: Bench, runs: list[Run]) -> list[Judged]:
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(partial(_drive, bench), runs))
+
+
+def _drive(bench: Bench, each: Run) -> Judged:
+    with Simulation(read_scenario(each.scenario), each.seed) as simulation:
+        simulation.run()
+    write_results(simulation, each.folder)
+    verdict = bench.judge("drive", each.scenario, each.folder)
+    (robot,) = report(simulation)["robots"].values()
+    return Judged(
+        each.folder.name,
+        not verdict["missed"],
+        verdict["faults"],
+        robot,
+        simulation.time,
+        each.folder,
+    )
+
+
+def passes(title: str, judged: list[Judged], target: int) -> Figure:
+    failed = [each.name for each in judged if each.faults or not each.arrived]
+    beside = f"of {len(judged)}, longest {max(each.seconds for each in judged):.0f} s, "
+    beside += f"least gap {min(each.robot['least_gap_m'] for each in judged):.2f} m"
+    beside += f"; failed: {', '.join(failed)}" if failed else ""
+    return Figure(title, len(judged) - len(failed), target, None, beside)

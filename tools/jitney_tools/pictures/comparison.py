@@ -1,0 +1,83 @@
+"""Methods side by side: a table, a bar chart for each figure, and their paths on the map."""
+
+import csv
+import io
+from collections.abc import Mapping
+from html import escape
+from typing import Any
+
+from jitney.grid import Grid
+from jitney.kernels import Table
+from jitney_tools.pictures import drawing, pages
+
+Row = dict[str, Any]
+TITLES = {
+    "method": "Method",
+    "deadline_s": "Deadline, s",
+    "runs": "Runs",
+    "succeeded": "Succeeded",
+    "time_ms": "Planning, ms",
+    "length_m": "Length, m",
+    "cusps": "Changes of direction",
+    "least_gap_m": "Least gap, m",
+    "time_s": "Driving, s",
+    "off_route_mm": "Off the route (RMS), mm",
+    "control_ms": "Control's turn, ms",
+}
+BAR, LABEL, LONGEST_BAR = 20, 190, 620
+
+
+def page(name: str, summary: list[Row], picture: drawing.Drawing) -> str:
+    keys = list(summary[0])
+    table = pages.table(
+        [TITLES[key] for key in keys], [list(map(_shown, row.values())) for row in summary]
+    )
+    charts = "".join(
+        f"<h2>{TITLES[key]}</h2>{_bars(summary, key)}" for key in keys[keys.index("succeeded") :]
+    )
+    note = "<p>Medians over the runs that succeeded. runs.csv has every run.</p>"
+    return pages.page(name, note + table + pages.image(picture, "Each method's path") + charts)
+
+
+def tracks(grid: Grid, lines: Mapping[str, Table]) -> drawing.Drawing:
+    picture = drawing.Drawing(grid)
+    for number, (name, line) in enumerate(lines.items()):
+        picture.line(line, drawing.SERIES[number % len(drawing.SERIES)], name)
+    return picture
+
+
+def as_csv(rows: list[Row]) -> str:
+    keys, text = (
+        [*dict.fromkeys([*max(rows, key=len), *(k for row in rows for k in row)])],
+        io.StringIO(),
+    )
+    writer = csv.DictWriter(text, keys, lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        writer.writerow({k: pages.inert(v) if isinstance(v, str) else v for k, v in row.items()})
+    return text.getvalue()
+
+
+def text_table(rows: list[Row]) -> str:
+    lines = [list(rows[0]), *(list(map(_shown, row.values())) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _shown(value: object) -> str:
+    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _bars(rows: list[Row], key: str) -> str:
+    most, parts = max(row[key] or 0 for row in rows) or 1, []
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    for number, row in enumerate(rows):
+        label = row["method"] + (f", {row['deadline_s']:g} s" if "deadline_s" in row else "")
+        y, length = BAR * number, LONGEST_BAR * max(row[key] or 0, 0) / most
+        colour = drawing.SERIES[methods.index(row["method"]) % len(drawing.SERIES)]
+        parts.append(
+            f'<text y="{y + 13}">{escape(label)}</text>'
+            f'<rect x="{LABEL}" y="{y + 2}" width="{length:.0f}" height="14" fill="rgb{colour}"/>'
+            f'<text x="{LABEL + length + 6:.0f}" y="{y + 13}">{_shown(row[key])}</text>'
+        )
+    return f'<svg viewBox="0 0 900 {BAR * len(rows)}">{"".join(parts)}</svg>'
