@@ -22,6 +22,7 @@ GOAL_TRIES = 3  # after which it settles for being this much farther off:
 SETTLING = 1.7
 NEARBY = 2.0
 MOVED_GOAL = 0.03  # from the route to it
+LAST_STRETCH = 0.6  # too short to steer for a goal that has moved: first see where it ends
 
 
 class Mission:
@@ -78,7 +79,11 @@ class Mission:
         poses = map(self._topics.anchors.latest.place, self._pins[-len(self._goals) :])
         before = self._goals
         self._goals = tuple(goal.at(pose) for goal, pose in zip(before, poses, strict=True))
-        for old, new in zip(before[:2], self._goals, strict=False):
+        state = self._topics.state.latest
+        is_ending = (
+            len(before) == 1 and state and state.pose.distance_to(before[0].pose) < LAST_STRETCH
+        )
+        for old, new in zip(() if is_ending else before[:2], self._goals, strict=False):
             x, y, turn = shift.then(old.pose).step_to(new.pose)
             if math.hypot(x, y) + abs(turn) > MOVED_GOAL:
                 self._router.outdate()
