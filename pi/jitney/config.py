@@ -1,6 +1,7 @@
 """car.toml, as types. Every key has a default, so a file holds only what differs."""
 
 import math
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
@@ -12,6 +13,13 @@ Degrees = Annotated[float, Meta(ge=-360, le=360)]
 Pulse = Annotated[float, Meta(ge=800, le=2200)]
 Volts = Annotated[float, Meta(ge=0, le=60)]
 Pin = Annotated[int, Meta(ge=4, le=27)]  # a GPIO number; those below 4 are for I2C
+Delay = Annotated[float, Meta(ge=0, le=0.5)]
+Swing = Annotated[float, Meta(gt=0, le=700)]  # of a pulse
+Slowing = Annotated[float, Meta(ge=0.1, le=10)]
+Scale = Annotated[float, Meta(ge=0.5, le=2)]
+Share = Annotated[float, Meta(ge=-0.5, le=0.5)]
+Axes = tuple[Offset, Offset, Offset]
+Points = tuple[tuple[float, float], ...]
 FULL_THROTTLE_US = 500  # from neutral
 PLANNERS = "hybrid", "astar", "theta", "rrt", "rrtstar", "voronoi", "lanes"
 CONTROLLERS = "mpc", "pursuit", "stanley", "lqr", "band", "tree"
@@ -53,11 +61,29 @@ class LidarConfig(Section, frozen=True):
     yaw_deg: Degrees = 0.0
     upside_down: bool = False
     blocked_deg: tuple[tuple[Degrees, Degrees], ...] = ()  # anticlockwise from the car's nose
+    delay_s: Annotated[float, Meta(ge=-0.05, le=0.15)] = 0.0  # how much later than the IMU it is
 
 
 class ImuConfig(Section, frozen=True):
     enabled: bool = True
     bus: Annotated[int, Meta(ge=0, le=255)] = 1
+    up: Axes | None = None  # in the chip's own axes
+    gyro_bias: Axes | None = None
+    gyro_noise: Annotated[float, Meta(ge=0, le=0.1)] = 0.002
+    gyro_scale: Scale | None = None  # its reading over the truth, about `up`
+    accelerometer_bias: Axes = (0.0, 0.0, 0.0)
+    accelerometer_scale: tuple[Scale, Scale, Scale] = (1.0, 1.0, 1.0)
+    accelerometer_skew: tuple[Share, Share, Share] = (0.0, 0.0, 0.0)  # x in y, x in z, y in z
+
+    def __post_init__(self) -> None:
+        if self.up and not 0.9 < math.hypot(*self.up) < 1.1:
+            raise ValueError("up must have a length of 1: leave it out, or calibrate the IMU")
+
+    @property
+    def accelerometer_gains(self) -> list[list[float]]:
+        """A reading is this matrix times the truth, plus the bias."""
+        (x, y, z), (xy, xz, yz) = self.accelerometer_scale, self.accelerometer_skew
+        return [[x, 0.0, 0.0], [y * xy, y, 0.0], [z * xz, z * yz, z]]
 
 
 class BoardConfig(Section, frozen=True):
@@ -91,10 +117,36 @@ class PanelConfig(Section, frozen=True):
         return [pin for pin in pins if pin is not None]
 
 
+class RcConfig(Section, frozen=True):
+    steering_us: tuple[Pulse, Pulse, Pulse] | None = None  # full left, at rest, full right
+    throttle_us: tuple[Pulse, Pulse, Pulse] | None = None  # full reverse, at rest, full forward
+    radio_off: Literal["silent", "third-silent", "neutral", "hold", "preset"] = "silent"
+
+
 class SteeringConfig(Section, frozen=True):
     neutral_us: Pulse = 1500.0
     travel_us: Annotated[float, Meta(ge=100, le=700)] = 500.0  # from neutral to max_steer_deg
     inverted: bool = False
+    left_us: tuple[Swing, ...] = ()  # in place of travel_us: at even steps up to max_steer_deg
+    right_us: tuple[Swing, ...] = ()
+    rate: Annotated[float, Meta(ge=0.2, le=30)] = 3.2  # of the front wheels
+    delay_s: Delay = 0.06
+    balance: Share = 0.0  # a differential robot's right side is faster by this, its left slower
+
+    def __post_init__(self) -> None:
+        if not (_rises(self.left_us) and _rises(self.right_us)):
+            raise ValueError("left_us and right_us must each rise: correct them, or leave them out")
+
+    @property
+    def curve(self) -> Points:
+        """Shares of max_steer_deg to the right, each with its swing from neutral."""
+        left, right = (side or (self.travel_us,) for side in (self.left_us, self.right_us))
+        lefts = [(-step / len(left), -swing) for step, swing in enumerate(left, 1)]
+        rights = [(step / len(right), swing) for step, swing in enumerate(right, 1)]
+        return *reversed(lefts), (0.0, 0.0), *rights
+
+    def pulse_us(self, swing_to_the_right: float) -> float:
+        return self.neutral_us + (-swing_to_the_right if self.inverted else swing_to_the_right)
 
 
 class ThrottleConfig(Section, frozen=True):
@@ -104,7 +156,13 @@ class ThrottleConfig(Section, frozen=True):
     reverse_start_us: Pulse | None = None  # None: 45 below neutral
     reverse: Literal["instant", "double-tap"] = "instant"
     full_speed: Speed = 4.0  # at 500 from neutral
-    coasting: Annotated[float, Meta(ge=0.1, le=10)] = 1.0  # m/s² at neutral: the worst braking
+    forward_speeds: tuple[tuple[Swing, float], ...] = ()  # µs beyond the start, and the speed
+    reverse_speeds: tuple[tuple[Swing, float], ...] = ()
+    coasting: Slowing = 1.0  # m/s² at neutral: the worst braking
+    braking: Slowing = 3.0
+    speeding_up: Slowing = 2.0
+    delay_s: Delay = 0.06
+    lag_s: Annotated[float, Meta(ge=0.02, le=1)] = 0.15
 
     def __post_init__(self) -> None:
         if not all(0 <= band <= 300 for band in self.dead_band_us):
@@ -112,6 +170,12 @@ class ThrottleConfig(Section, frozen=True):
                 "forward_start_us must lie up to 300 above neutral_us, and reverse_start_us up to "
                 "300 below it; if the car then runs backwards, set inverted = true"
             )
+        for points in (self.forward_speeds, self.reverse_speeds):
+            if not all(_rises((0.0, *column, math.inf)) for column in zip(*points, strict=True)):
+                raise ValueError(
+                    "the pulses and speeds in forward_speeds and reverse_speeds must rise: "
+                    "correct them, or leave them out"
+                )
 
     @property
     def dead_band_us(self) -> tuple[float, float]:
@@ -123,6 +187,31 @@ class ThrottleConfig(Section, frozen=True):
         )
         # With an inverted ESC the measured pulses lie on the other sides of neutral.
         return (abs(bands[0]), abs(bands[1])) if self.inverted else bands
+
+    def curve(self, forward: bool) -> Points:
+        """Swings from neutral, each with its speed: from the start to full throttle."""
+        band = self.dead_band_us[not forward]
+        measured = [
+            (band + beyond, speed)
+            for beyond, speed in (self.forward_speeds if forward else self.reverse_speeds)
+            if band + beyond < FULL_THROTTLE_US and speed < self.full_speed
+        ]
+        return (band, 0.0), *measured, (FULL_THROTTLE_US, self.full_speed)
+
+
+def _rises(values: tuple[float, ...]) -> bool:
+    return all(first < second for first, second in pairwise(values))
+
+
+class CalibratedConfig(Section, frozen=True):
+    """The day on which each step of `jitney calibrate` last ran."""
+
+    lidar: str = ""
+    throttle: str = ""
+    steering: str = ""
+    imu: str = ""
+    rc: str = ""
+    model: str = ""
 
 
 class DrivingConfig(Section, frozen=True):
@@ -177,6 +266,7 @@ class Config(Section, frozen=True):
     board: BoardConfig = BoardConfig()
     battery: BatteryConfig = BatteryConfig()
     panel: PanelConfig = PanelConfig()
+    rc: RcConfig = RcConfig()
     steering: SteeringConfig = SteeringConfig()
     throttle: ThrottleConfig = ThrottleConfig()
     driving: DrivingConfig = DrivingConfig()
@@ -184,6 +274,7 @@ class Config(Section, frozen=True):
     dashboard: DashboardConfig = DashboardConfig()
     recording: RecordingConfig = RecordingConfig()
     uplink: UplinkConfig = UplinkConfig()
+    calibrated: CalibratedConfig = CalibratedConfig()
 
     def __post_init__(self) -> None:
         if self.vehicle.kind == "differential" and self.throttle.reverse == "double-tap":

@@ -7,9 +7,8 @@ from jitney.config import Config
 from jitney.geometry import Outline
 from jitney.kernels import kernel
 
-DELAY_S = 0.07  # from a command to its first effect: the wire, a servo frame, the ESC
-LAG_S = 0.15  # the drive's time constant
-REACTION_S = 0.2  # from a thing being seen to the drive slowing
+WIRE_S = 0.01  # from a command to the board's pins
+NOTICING_S = 0.14  # from a thing being seen to the pulses changing
 STANDING_SPEED = 0.03
 
 
@@ -28,6 +27,11 @@ class Vehicle:
     coasting: float  # the deceleration that can be relied on
     acceleration: float = 1.5
     lateral_acceleration: float = 2.0
+    delay_s: float = 0.07  # from a command to its first effect
+    lag_s: float = 0.15  # the drive's time constant
+    reaction_s: float = 0.2  # from a thing being seen to the drive slowing
+    speeding_up: float = 2.0  # the most that it can
+    braking: float = 3.0
 
     @classmethod
     def from_config(cls, config: Config) -> "Vehicle":
@@ -35,11 +39,26 @@ class Vehicle:
         outline = Outline(body.length - body.overhang, body.overhang, body.width / 2)
         max_speed = min(body.max_speed, throttle.full_speed)
         if body.kind == "ackermann":
-            max_steer = math.radians(body.max_steer_deg)
-            return cls(outline, body.wheelbase, max_speed, max_steer, 3.2, throttle.coasting)
-        # No corner swings faster than the robot may drive.
-        max_yaw_rate = min(2.0, max_speed / outline.reach)
-        return cls(outline, 0.0, max_speed, max_yaw_rate, 4.0, throttle.coasting)
+            wheelbase, delay_s = body.wheelbase, config.steering.delay_s
+            turning = math.radians(body.max_steer_deg), config.steering.rate
+        else:  # no corner swings faster than the robot may drive
+            wheelbase, delay_s = 0.0, throttle.delay_s
+            turning = min(2.0, max_speed / outline.reach), 4.0
+        # The controllers allow for one delay. What the drive's differs by counts as its lag.
+        lag_s = max(throttle.lag_s + (throttle.delay_s - delay_s), throttle.lag_s / 2)
+        return cls(
+            outline,
+            wheelbase,
+            max_speed,
+            *turning,
+            throttle.coasting,
+            acceleration=min(1.5, 0.75 * throttle.speeding_up),
+            delay_s=WIRE_S + delay_s,
+            lag_s=lag_s,
+            reaction_s=NOTICING_S + throttle.delay_s + max(throttle.lag_s - cls.lag_s, 0.0),
+            speeding_up=throttle.speeding_up,
+            braking=max(throttle.braking, throttle.coasting),
+        )
 
     @property
     def steered(self) -> bool:
@@ -54,7 +73,7 @@ class Vehicle:
         return min(self.max_speed, 1.0)
 
     def stopping_distance(self, speed: float) -> float:
-        return abs(speed) * REACTION_S + speed**2 / (2 * self.coasting)
+        return abs(speed) * self.reaction_s + speed**2 / (2 * self.coasting)
 
     def yaw_rate(self, speed: float, turn: float) -> float:
         return speed * math.tan(turn) / self.wheelbase if self.steered else turn
@@ -65,6 +84,6 @@ class Vehicle:
 
 
 @kernel
-def speed_to_stop_within(distance: float, coasting: float) -> float:
+def speed_to_stop_within(distance: float, coasting: float, reaction_s: float) -> float:
     """The inverse of `Vehicle.stopping_distance`."""
-    return coasting * (math.sqrt(REACTION_S**2 + 2 * max(distance, 0.0) / coasting) - REACTION_S)
+    return coasting * (math.sqrt(reaction_s**2 + 2 * max(distance, 0.0) / coasting) - reaction_s)

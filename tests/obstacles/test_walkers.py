@@ -12,7 +12,6 @@ from jitney.geometry import Pose, moved
 from jitney.obstacles.predicting import safe_share
 from jitney.orders import Arm, Stop
 from jitney.planning.planner import route_along
-from jitney.vehicle import REACTION_S
 from jitney_tools.sim.scenario import WalkerPlan
 from jitney_tools.sim.world import gap_between
 from tests.support import (
@@ -107,9 +106,11 @@ def test_from_the_speed_that_the_guard_allows_it_stops_before_it_drives_into_any
     x, y, vx, vy, speed, bend
 ):
     movers, pose, dt = np.array([[x, y, vx, vy, 0.25]]), Pose(), 0.01
-    speed *= safe_share(movers, CAR.outline, pose, (speed, speed * bend), speed / CAR.coasting)
+    speed *= safe_share(
+        movers, CAR.outline, pose, (speed, speed * bend), (CAR.reaction_s, speed / CAR.coasting)
+    )
     for step in range(1, 300):
-        speed = max(speed - CAR.coasting * dt * (step * dt > REACTION_S), 0.0)
+        speed = max(speed - CAR.coasting * dt * (step * dt > CAR.reaction_s), 0.0)
         before, pose = pose, moved(pose, speed * dt, speed * bend * dt)
         gaps = [
             gap_between(p, CAR.outline, x + vx * step * dt, y + vy * step * dt)
@@ -120,5 +121,7 @@ def test_from_the_speed_that_the_guard_allows_it_stops_before_it_drives_into_any
 
 def test_the_guard_allows_less_for_someone_coming_than_for_someone_going():
     coming, going = (np.array([[3.5, 0.0, vx, 0.0, 0.25]]) for vx in (-1.0, 1.0))
-    shares = [safe_share(each, CAR.outline, Pose(), (2.0, 0.0), 2.0) for each in (coming, going)]
+    shares = [
+        safe_share(each, CAR.outline, Pose(), (2.0, 0.0), (0.2, 2.0)) for each in (coming, going)
+    ]
     assert shares[0] < 0.7 < shares[1]

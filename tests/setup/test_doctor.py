@@ -5,6 +5,7 @@ import struct
 import pytest
 
 from jitney.drivers.discovery import trouble
+from jitney.files.settings import load_config
 from jitney_tools.setup import parts, service
 from jitney_tools.setup.computer import check_computer
 from jitney_tools.setup.devices import try_sensors
@@ -89,3 +90,14 @@ def test_a_slow_lidar_and_no_i2c():
     lidar, imu = sensors_of(simulation)
     assert "turns slowly" in lidar.remedy
     assert "raspi-config" in imu.remedy
+
+
+def test_it_says_what_was_never_calibrated_and_what_the_radio_needs():
+    days = {"calibrated": {"lidar": "2026-01-02", "throttle": "2026-01-03", "rc": "2026-01-01"}}
+    config = load_config("f1tenth", days, {"rc": {"radio_off": "hold"}})
+    calibration, radio = parts.check_calibration(config)
+    assert calibration.found == "never calibrated: steering, imu"
+    assert "run away" in radio.found
+    rest = {"calibrated": {"steering": "2026-01-01"}, "imu": {"enabled": False}}
+    (calibration,) = parts.check_calibration(load_config("f1tenth", days, rest))
+    assert (calibration.level, calibration.found) == ("ok", "last on 2026-01-03")

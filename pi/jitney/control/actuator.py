@@ -2,11 +2,12 @@
 
 import math
 
-from jitney.config import FULL_THROTTLE_US, Config
+from jitney.config import Config
+from jitney.control.pulses import PulseMap
 from jitney.control.response import Response
 from jitney.control.reversing import DoubleTap
 from jitney.messages import Command, Pulses, Rates, State
-from jitney.vehicle import DELAY_S, Vehicle
+from jitney.vehicle import Vehicle
 
 SPEED_P, SPEED_I = 0.3, 1.5
 TRIM_FLOOR = 0.3  # the trim is a share of the speed plus this, to cure both gain and dead band
@@ -20,13 +21,14 @@ class Actuator:
     def __init__(self, config: Config) -> None:
         self._config, self._vehicle = config, Vehicle.from_config(config)
         self.response = Response(self._vehicle)  # what the commands should bring about
+        self._map = PulseMap(config)
         self._speed_trims = {1.0: 0.0, -1.0: 0.0}
         self._turn_offset, self._turn_gain = 0.0, 1.0
         self._time = 0.0
         self._double_tap = self._new_double_tap()
 
     def expected(self, now: float) -> Rates:
-        return self.response.at(now + DELAY_S)
+        return self.response.at(now + self._vehicle.delay_s)
 
     def rest(self, now: float) -> None:
         """While the car is not armed, and others may do what they like with the ESC."""
@@ -90,30 +92,12 @@ class Actuator:
         return turn if command.speed or command.turn else 0.0
 
     def _pulses(self, command: Command, speed: float, turn: float, state: State) -> Pulses:
-        config, now = self._config, command.time
+        now = command.time
         if not self._vehicle.steered:
-            half = turn * (config.vehicle.track or config.vehicle.width) / 2
-            left, right = (self._offset_us(wheel, wheel) for wheel in (speed - half, speed + half))
-            left_us = self._throttle_us(left, config.left_inverted)
-            return Pulses(now, left_us, self._throttle_us(right, config.throttle.inverted))
-        offset = self._offset_us(speed, speed if command.braking else command.speed)
+            return Pulses(now, *self._map.sides_us(speed, turn))
+        offset = self._map.offset_us(speed, speed if command.braking else command.speed)
         if self._double_tap and command.braking and state.speed > 0:
             offset = self._double_tap.brake(now)
         elif self._double_tap:
             offset = self._double_tap.drive(now, offset)
-        # A longer pulse steers right.
-        swing = turn / self._vehicle.max_turn * config.steering.travel_us
-        steering_us = config.steering.neutral_us + (swing if config.steering.inverted else -swing)
-        return Pulses(now, round(steering_us), self._throttle_us(offset, config.throttle.inverted))
-
-    def _offset_us(self, speed: float, direction: float) -> float:
-        """From neutral. A trim may take it into the dead band, but never to the other side."""
-        if direction == 0:
-            return 0.0
-        throttle, sense = self._config.throttle, math.copysign(1.0, direction)
-        band = throttle.dead_band_us[0 if direction > 0 else 1]
-        offset = band + sense * speed / throttle.full_speed * (FULL_THROTTLE_US - band)
-        return sense * min(max(offset, 0.0), FULL_THROTTLE_US)
-
-    def _throttle_us(self, offset_us: float, inverted: bool) -> int:
-        return round(self._config.throttle.neutral_us + (-offset_us if inverted else offset_us))
+        return Pulses(now, self._map.steering_us(turn), self._map.throttle_us(offset))

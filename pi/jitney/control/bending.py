@@ -9,7 +9,7 @@ from jitney.control.controller import Situation, Steering
 from jitney.control.course import Course, course_at, point_at
 from jitney.geometry import Pose, moved, wrapped
 from jitney.kernels import Table, inner, kernel
-from jitney.vehicle import LAG_S, Vehicle
+from jitney.vehicle import Vehicle
 
 STEERING_LEAD_S = 0.05
 SLOWEST_IN_A_BEND = 0.15
@@ -44,7 +44,7 @@ def scale_of(vehicle: Vehicle) -> float:
 
 def lead_of(vehicle: Vehicle, situation: Situation) -> float:
     """How far it goes before a change of turn has its effect."""
-    return abs(situation.rates.speed) * (STEERING_LEAD_S if vehicle.steered else LAG_S)
+    return abs(situation.rates.speed) * (STEERING_LEAD_S if vehicle.steered else vehicle.lag_s)
 
 
 def steering_at(
@@ -61,9 +61,12 @@ def steering_at(
     holding = math.sqrt(1.5 * vehicle.lateral_acceleration / bend)
     holding = holding if vehicle.steered else min(holding, vehicle.max_turn / bend)
     allowed = min(
-        point_at(course, along + speed * LAG_S)[2], max(holding, SLOWEST_IN_A_BEND), fastest
+        point_at(course, along + speed * vehicle.lag_s)[2], max(holding, SLOWEST_IN_A_BEND), fastest
     )
-    least, most = speed - vehicle.coasting * LAG_S, speed + vehicle.acceleration * LAG_S
+    least, most = (
+        speed - vehicle.coasting * vehicle.lag_s,
+        speed + vehicle.acceleration * vehicle.lag_s,
+    )
     wanted = course.direction * min(max(allowed, least), most)
     if trajectory is None:
         trajectory = _arc(pose, course.direction * min(SHOWN, 1.5 / bend), curvature)

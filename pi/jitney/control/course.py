@@ -31,6 +31,7 @@ class _Bounds(NamedTuple):
     lateral_acceleration: float
     yaw_rate: float
     coasting: float
+    reaction_s: float
 
 
 def sight_distance(vehicle: Vehicle) -> float:
@@ -58,6 +59,7 @@ def with_speeds(vehicle: Vehicle, poses: Table, course: Course, walls: Clearance
         vehicle.lateral_acceleration,
         math.inf if vehicle.steered else 0.8 * vehicle.max_turn,
         vehicle.coasting,
+        vehicle.reaction_s,
     )
     _set_speeds(course, walls.local(poses), walls, bounds)
     return course
@@ -108,7 +110,8 @@ def _set_speeds(course: Course, local: Table, walls: Clearance, bounds: _Bounds)
         # The guard knows only the present arc. Slowing for it in good time keeps the ride smooth.
         needed = speed * speed / bounds.coasting + 0.5
         room = _room_on_arc(walls, bounds.outline, pose, course.direction * needed, curvature)
-        rows[i, SPEED] = min(speed, max(speed_to_stop_within(room - 0.1, bounds.coasting), CRAWL))
+        safe = speed_to_stop_within(room - 0.1, bounds.coasting, bounds.reaction_s)
+        rows[i, SPEED] = min(speed, max(safe, CRAWL))
 
 
 @inner

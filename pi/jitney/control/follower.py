@@ -13,7 +13,7 @@ from jitney.geometry import Pose, moved, turn_between
 from jitney.kernels import Table
 from jitney.messages import Following, Movers, Rates, Route, State
 from jitney.planning.clearance import Clearance
-from jitney.vehicle import DELAY_S, LAG_S, STANDING_SPEED, Vehicle
+from jitney.vehicle import STANDING_SPEED, Vehicle
 
 END_DISTANCE = 0.015
 END_TURN = 0.02
@@ -57,7 +57,7 @@ class Follower:
             return halt
         if self._direction * expected.speed <= 0 and abs(expected.speed) > STANDING_SPEED:
             return halt
-        ahead_s = now + DELAY_S - state.time
+        ahead_s = now + self._vehicle.delay_s - state.time
         yaw_rate = (state.yaw_rate + self._vehicle.yaw_rate(expected.speed, expected.turn)) / 2
         pose = moved(state.pose, state.speed * ahead_s, yaw_rate * ahead_s)
         if self._direction == 0:
@@ -83,12 +83,12 @@ class Follower:
         offset = self.route.pose(self._index).step_to(pose)
         along = float(self.route.distances[self._index]) + self._direction * offset.x
         left = self.route.distances[self._leg_end] - along
-        self._leg_over = bool(left < END_DISTANCE + abs(expected.speed) * LAG_S)
+        self._leg_over = bool(left < END_DISTANCE + abs(expected.speed) * self._vehicle.lag_s)
         if self._course is None:
             self._dodger.carry_on(along, offset.y)
         if self._course is None or self._course[0] is not walls:
             self._course = walls, self._new_course(now, along, abs(expected.speed), walls)
-        course = self._course[1]._replace(movers=self.movers.at(now + DELAY_S))
+        course = self._course[1]._replace(movers=self.movers.at(now + self._vehicle.delay_s))
         ideal, curvature, allowed = point_at(course, along)
         self._off_route = ideal.distance_to(pose)
         if self._leg_over or (allowed < STANDING_SPEED and abs(expected.speed) < 0.2):
@@ -103,7 +103,7 @@ class Follower:
 
     def _new_course(self, now: float, along: float, speed: float, walls: Clearance) -> Course:
         course = make_course(self._vehicle, self.route, self._index, walls)
-        course = course._replace(movers=self.movers.at(now + DELAY_S))
+        course = course._replace(movers=self.movers.at(now + self._vehicle.delay_s))
         fastest = self._schedule.fastest(now, along, point_at(course, along)[2])
         end, swerves = (
             self.route.distances[self._leg_end],
@@ -129,11 +129,14 @@ class Follower:
         self._advance(lambda index: abs(turn_between(pose.yaw, yaws[index])))
         here, end = float(yaws[self._index]), float(yaws[self._leg_end])
         sense = math.copysign(1.0, end - yaws[self._leg_end - 1])
-        left = sense * (turn_between(pose.yaw, here) + end - here) - abs(expected.turn) * LAG_S
+        left = (
+            sense * (turn_between(pose.yaw, here) + end - here)
+            - abs(expected.turn) * self._vehicle.lag_s
+        )
         self._leg_over = left < END_TURN
         if self._leg_over:
             return None
-        fastest = sense * expected.turn + self._vehicle.max_turn_rate * LAG_S
+        fastest = sense * expected.turn + self._vehicle.max_turn_rate * self._vehicle.lag_s
         rate = min(math.sqrt(2 * SPIN_SLOWING * left), self._vehicle.max_turn, fastest)
         return Rates(0.0, sense * rate)
 

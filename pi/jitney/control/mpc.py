@@ -13,7 +13,7 @@ from jitney.control.room import room_beside
 from jitney.geometry import Outline, Pose, clipped, wrapped
 from jitney.kernels import Table, Vector, kernel
 from jitney.planning.clearance import LEFT, RIGHT, Clearance
-from jitney.vehicle import LAG_S, Vehicle
+from jitney.vehicle import Vehicle
 
 STEPS, STEP_S = 20, 0.1
 SERVO_LEAD_S = 0.05  # the servo goes at full rate, so it is sent only as far as one turn's plan
@@ -38,8 +38,8 @@ class Mpc:
             return self._fallback.steer(situation)
         speed, turn = problem.start[ilqr.SPEED :].tolist()
         acceleration, turn_rate = controls[0].tolist()
-        turn += turn_rate * (SERVO_LEAD_S if self._vehicle.steered else LAG_S)
-        return Steering(speed + acceleration * LAG_S, turn, states[:, :3].copy())
+        turn += turn_rate * (SERVO_LEAD_S if self._vehicle.steered else self._vehicle.lag_s)
+        return Steering(speed + acceleration * self._vehicle.lag_s, turn, states[:, :3].copy())
 
     def _problem(self, situation: Situation) -> ilqr.Problem:
         vehicle, (pose, rates, along, course, walls) = self._vehicle, situation

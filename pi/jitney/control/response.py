@@ -4,10 +4,8 @@ import math
 from collections import deque
 
 from jitney.messages import Command, Rates
-from jitney.vehicle import DELAY_S, LAG_S, Vehicle
+from jitney.vehicle import Vehicle
 
-SPEEDING_UP = 2.0
-BRAKING = 3.0
 YAW_ACCELERATION = 6.0
 
 
@@ -17,22 +15,23 @@ class Response:
         self._commands: deque[tuple[Command, Rates]] = deque(maxlen=32)  # with the rates they met
 
     def take(self, command: Command) -> None:
-        self._commands.append((command, self.at(command.time + DELAY_S)))
+        self._commands.append((command, self.at(command.time + self._vehicle.delay_s)))
 
     def at(self, time: float) -> Rates:
-        """The commands so far decide it up to DELAY_S ahead."""
+        """The commands so far decide it up to the vehicle's delay ahead."""
+        delay_s = self._vehicle.delay_s
         for command, rates in reversed(self._commands):
-            if command.time + DELAY_S <= time:
-                return self._after(rates, command, time - DELAY_S - command.time)
+            if command.time + delay_s <= time:
+                return self._after(rates, command, time - delay_s - command.time)
         return self._commands[0][1] if self._commands else Rates()
 
     def _after(self, rates: Rates, command: Command, seconds: float) -> Rates:
-        vehicle, share = self._vehicle, 1 - math.exp(-seconds / LAG_S)
+        vehicle, share = self._vehicle, 1 - math.exp(-seconds / self._vehicle.lag_s)
         driven = not vehicle.steered and (command.speed != 0 or command.turn != 0)
-        slowing = BRAKING if command.braking or driven else vehicle.coasting
+        slowing = vehicle.braking if command.braking or driven else vehicle.coasting
         change = (command.speed - rates.speed) * share
         speed = rates.speed + _within(
-            change, (slowing if change * rates.speed < 0 else SPEEDING_UP) * seconds
+            change, (slowing if change * rates.speed < 0 else vehicle.speeding_up) * seconds
         )
         if vehicle.steered:
             swing = _within(command.turn - rates.turn, vehicle.max_turn_rate * seconds)

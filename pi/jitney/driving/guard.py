@@ -10,7 +10,7 @@ from jitney.geometry import Outline, Pose, moved, outline_gap
 from jitney.kernels import Table, kernel
 from jitney.messages import Command, Movers, Rates, Scan, State
 from jitney.obstacles.predicting import safe_share
-from jitney.vehicle import DELAY_S, STANDING_SPEED, Vehicle, speed_to_stop_within
+from jitney.vehicle import STANDING_SPEED, Vehicle, speed_to_stop_within
 
 STALE_SCAN_S = 0.3
 STALE_S = 0.15
@@ -96,15 +96,15 @@ class Guard:
         # Half way to the new arc too, as the steering takes its time.
         turns = rates.turn, (rates.turn + expected.turn) / 2
         motions = ((float(rates.speed), float(vehicle.yaw_rate(rates.speed, t))) for t in turns)
-        stopping_s = pace / vehicle.coasting
-        return min(safe_share(movers, vehicle.outline, state.pose, m, stopping_s) for m in motions)
+        stopping = vehicle.reaction_s, pace / vehicle.coasting
+        return min(safe_share(movers, vehicle.outline, state.pose, m, stopping) for m in motions)
 
     def _share_allowed(self, points: Table, rates: Rates, expected: Rates) -> float:
         vehicle, pace = self._vehicle, self._pace(rates)
         if pace == 0:
             return 1.0
         # Until the steering has answered, the car stays on its present arc.
-        swing_s = DELAY_S + abs(rates.turn - expected.turn) / vehicle.max_turn_rate / 2
+        swing_s = vehicle.delay_s + abs(rates.turn - expected.turn) / vehicle.max_turn_rate / 2
         swing_s *= expected.speed * rates.speed > 0
         yaw_rate = vehicle.yaw_rate(expected.speed, expected.turn)
         first = _Arc(expected.speed * swing_s, yaw_rate * swing_s, abs(expected.speed) * swing_s)
@@ -112,7 +112,7 @@ class Guard:
         yaw_rate = vehicle.yaw_rate(rates.speed, rates.turn)
         second = _Arc(rates.speed / pace * length, yaw_rate / pace * length, length)
         room = _room(points, vehicle.outline, first, second)
-        allowed = speed_to_stop_within(room - STOP_SHORT, vehicle.coasting)
+        allowed = speed_to_stop_within(room - STOP_SHORT, vehicle.coasting, vehicle.reaction_s)
         if self._surroundings.is_blind_towards(rates.speed):
             allowed = min(allowed, CRAWL)
         return min(allowed / pace, 1.0)

@@ -30,6 +30,7 @@ class Message(NamedTuple):
     data: bytes
     ros1: bool
     progress: float  # the share of the file that has been read
+    stamp: float = 0.0  # when it was logged, in an MCAP file
 
 
 def read_messages(path: Path) -> Iterator[Message]:
@@ -62,7 +63,9 @@ def _mcap(file: BinaryIO, progress: Callable[[], float]) -> Iterator[Message]:
             channel = channels[record.channel_id]
             if channel.message_encoding in ("cdr", "ros1"):
                 kind, ros1 = _full_name(kinds[channel.schema_id]), channel.message_encoding != "cdr"
-                yield Message(channel.topic, kind, record.data, ros1, progress())
+                yield Message(
+                    channel.topic, kind, record.data, ros1, progress(), record.log_time / 1e9
+                )
 
 
 def _database(path: Path) -> Iterator[Message]:

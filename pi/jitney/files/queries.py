@@ -1,19 +1,18 @@
 """Planning queries: a table of starts and goals."""
 
-import csv
 import math
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from jitney.errors import InputError
+from jitney.files.tables import COMMENT, DELIMITERS, HEADER_WITHIN, cells_of, names_of, number_in
 from jitney.files.text import read_text
 from jitney.geometry import Pose
 from jitney.messages import Goal
 
 COLUMNS = ("start_x", "start_y", "start_yaw", "goal_x", "goal_y", "goal_yaw")
 UNIT = re.compile(r"[(\[]?(m|met(er|re)s?|rad|radians?|-)?[)\]]?", re.IGNORECASE)
-COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's #DIV/0!
 
 
 class Query(NamedTuple):
@@ -27,8 +26,8 @@ def read_queries(path: Path) -> list[Query]:
     header, delimiter, names = _header(path, lines)
     queries: list[Query] = []
     for number, line in enumerate(lines[header + 1 :], header + 2):
-        cells = _cells(line, delimiter)
-        if not any(cells) or COMMENT.match(cells[0]) or _names(cells) == names:
+        cells = cells_of(line, delimiter)
+        if not any(cells) or COMMENT.match(cells[0]) or names_of(cells) == names:
             continue
         if not queries and all(map(UNIT.fullmatch, cells)):
             continue
@@ -46,9 +45,9 @@ def read_queries(path: Path) -> list[Query]:
 
 def _header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     """The header's line (-1 if the file is all numbers), the delimiter, and the columns' names."""
-    for number, line in enumerate(lines[:50]):
-        for delimiter in ",;\t| ":
-            names = _names(_cells(line, delimiter))
+    for number, line in enumerate(lines[:HEADER_WITHIN]):
+        for delimiter in DELIMITERS:
+            names = names_of(cells_of(line, delimiter))
             if set(COLUMNS[:5]) <= set(names):
                 return number, delimiter, names
     if lines and re.fullmatch(r"([-+.\de ]+,){4,5}[-+.\de ]+", lines[0]):
@@ -56,24 +55,8 @@ def _header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     raise InputError(f"{path} has no header. Begin it with: {','.join(COLUMNS)}")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-    return [cell.strip() for cell in cells]
-
-
-def _names(cells: list[str]) -> list[str]:
-    return [re.sub(r"[\s-]+", "_", cell.lstrip("# ").lower()) for cell in cells]
-
-
 def _number(row: dict[str, str], name: str, where: str) -> float:
     text = row.get(name, "")
-    try:
-        value = float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
+    if math.isnan(value := number_in(text)):
         raise InputError(f"{where}: {name} is {text[:40]!r}. Give a number, in metres or radians.")
     return value

@@ -27,6 +27,10 @@ def load_config(vehicle: str | Path, *overlays: Tables) -> Config:
     return convert(tables, Config, f"{vehicle}{' with its settings' if any(overlays) else ''}")
 
 
+def overlaid(config: Config, tables: Tables) -> Config:
+    return convert(_merged(msgspec.to_builtins(config), tables), Config, "car.toml")
+
+
 def read_yaml(path: Path) -> Tables:
     try:
         tables = yaml.safe_load(read_text(path, LARGEST_MB).replace("\t", "  "))

@@ -6,12 +6,12 @@ import numpy as np
 
 from jitney.geometry import Outline, Pose, moved, outline_gap
 from jitney.kernels import Table, inner, kernel
-from jitney.vehicle import REACTION_S
 
 X, Y, VX, VY, RADIUS = range(5)
 GROWTH, MOST_GROWTH = 0.25, 0.35  # of the radius, each second and in all
 GLANCING = 0.25  # the sine at which it may edge towards one that it would still pass
 MARGIN, STEP_S, SHARES = 0.12, 0.08, 16
+Pair = tuple[float, float]
 
 
 @inner
@@ -40,26 +40,24 @@ def crowding(movers: Table, outline: Outline, pose: Pose, seconds: float, comfor
 
 
 @kernel
-def safe_share(
-    movers: Table, outline: Outline, pose: Pose, rates: tuple[float, float], stopping_s: float
-) -> float:
+def safe_share(movers: Table, outline: Outline, pose: Pose, rates: Pair, stopping: Pair) -> float:
     """Of this speed and yaw rate, the most from which the car could stop before it drove into any
-    of them, whether they walk on or stand still. It takes `stopping_s` from the whole."""
+    of them, whether they walk on or stand still. `stopping` is the seconds that it takes to
+    react, and then to stop from the whole."""
     for step in range(SHARES, 0, -1):
         share = step / SHARES
         slowed = share * rates[0], share * rates[1]
-        if not _drives_into(movers, outline, pose, slowed, share * stopping_s):
+        if not _drives_into(movers, outline, pose, slowed, (stopping[0], share * stopping[1])):
             return share
     return 0.0
 
 
 @inner
-def _drives_into(
-    movers: Table, outline: Outline, pose: Pose, rates: tuple[float, float], stopping_s: float
-) -> bool:
-    for step in range(math.ceil((REACTION_S + stopping_s) / STEP_S)):
+def _drives_into(movers: Table, outline: Outline, pose: Pose, rates: Pair, stopping: Pair) -> bool:
+    reaction_s, stopping_s = stopping
+    for step in range(math.ceil((reaction_s + stopping_s) / STEP_S)):
         seconds = step * STEP_S
-        going = STEP_S * min(1 - (seconds - REACTION_S) / stopping_s, 1.0)
+        going = STEP_S * min(1 - (seconds - reaction_s) / stopping_s, 1.0)
         before, pose = pose, moved(pose, rates[0] * going, rates[1] * going)
         for i in range(len(movers)):
             for walked_s in (0.0, seconds + STEP_S):

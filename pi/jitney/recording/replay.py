@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import msgspec
+import numpy as np
 
 from jitney import __version__
 from jitney.car import Car
@@ -18,6 +19,7 @@ from jitney.config import Config
 from jitney.errors import InputError
 from jitney.files.containers import read_messages
 from jitney.files.graphs import decoded_graph
+from jitney.kernels import Table
 from jitney.messages import Pulses, Status
 from jitney.recording import journal, ros
 from jitney.recording.journal import Batch, Setup, Versioned
@@ -46,10 +48,7 @@ def read_setup(path: Path) -> Setup:
     """That of the run's first part, if this is a later one."""
     first = parts_of(path)[0]
     try:
-        data = next(_records(first, journal.SETUP_TOPIC))
-        if msgspec.msgpack.decode(data, type=Versioned).version > journal.VERSION:
-            raise InputError(f"{first} was recorded by a later Jitney. Upgrade Jitney.")
-        setup = msgspec.msgpack.decode(data, type=Setup)
+        setup = _setup_of(first, next(_records(first, journal.SETUP_TOPIC)))
     except (StopIteration, EOFError, msgspec.DecodeError):
         raise InputError(
             f"{first} is no recording of Jitney's. Give one of its .mcap files."
@@ -59,6 +58,37 @@ def read_setup(path: Path) -> Setup:
     if setup.jitney != __version__:
         log.warning("%s is from Jitney %s, which may have driven otherwise", first, setup.jitney)
     return setup
+
+
+def read_pulses(path: Path) -> tuple[dict[str, Any], Table]:
+    """This part's settings, and rows of a stamp and two pulses, which are 0 while not armed."""
+    setup, epoch, rows = None, None, list[tuple[float, int, int]]()
+    with suppress(EOFError, msgspec.DecodeError):
+        for each in read_messages(path):
+            if each.topic == journal.SETUP_TOPIC:
+                setup = _setup_of(path, ros.unwrapped(each.data))
+            elif each.topic == journal.JOURNAL_TOPIC and setup:
+                batch = msgspec.msgpack.decode(ros.unwrapped(each.data), type=Batch)
+                # A batch is stamped with the time of its last input.
+                epoch = (
+                    each.stamp - batch.inputs[-1][0] if epoch is None and batch.inputs else epoch
+                )
+                for pulses in batch.pulses:
+                    after = rows[-1][0] + 0.05 if rows else 0.0
+                    rows.append(
+                        (pulses.time, pulses.first_us, pulses.second_us)
+                        if pulses
+                        else (after, 0, 0)
+                    )
+    if setup is None:
+        raise InputError(f"{path} is no recording of Jitney's. Give one of its .mcap files.")
+    return setup.config, np.reshape(rows, (-1, 3)) + np.array([epoch or 0.0, 0, 0])
+
+
+def _setup_of(path: Path, data: bytes) -> Setup:
+    if msgspec.msgpack.decode(data, type=Versioned).version > journal.VERSION:
+        raise InputError(f"{path} was recorded by a later Jitney. Upgrade Jitney.")
+    return msgspec.msgpack.decode(data, type=Setup)
 
 
 class Replay:

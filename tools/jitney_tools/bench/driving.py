@@ -23,7 +23,7 @@ def missions(bench: Bench) -> Iterator[Figure]:
         judged = drive_all(bench, mission_runs(bench, MAPS, controller, knows_map=True))
         yield passes(f"{controller}: missions passed", judged, len(judged))
         depot = [each for each in judged if each.name.startswith("depot")]
-        yield Figure(f"{controller}: RMS off the path on depot, m", _off_route(depot), None, target)
+        yield Figure(f"{controller}: RMS off the path on depot, m", off_route(depot), None, target)
 
 
 def controllers(bench: Bench) -> Iterator[Figure]:
@@ -33,7 +33,7 @@ def controllers(bench: Bench) -> Iterator[Figure]:
             judged = drive_all(bench, mission_runs(bench, names, controller, True, vehicle))
             figure = passes(f"{controller}, {vehicle}: missions passed", judged, len(judged))
             seconds = sum(each.seconds for each in judged)
-            beside = f"{seconds:.0f} s in all, RMS {_off_route(judged):.3f} m; {figure.beside}"
+            beside = f"{seconds:.0f} s in all, RMS {off_route(judged):.3f} m; {figure.beside}"
             yield figure._replace(beside=beside)
 
 
@@ -85,6 +85,6 @@ def mission_runs(
     return runs
 
 
-def _off_route(judged: list[Judged]) -> float:
+def off_route(judged: list[Judged]) -> float:
     squares = sum(each.robot["off_route_rms_m"] ** 2 * each.seconds for each in judged)
     return round(math.sqrt(squares / sum(each.seconds for each in judged)), 3)

@@ -8,6 +8,7 @@ from pathlib import Path
 from jitney.errors import InputError
 from jitney.files.text import make_folder
 from jitney_tools.bench import (
+    calibrating,
     crowds,
     dashboard,
     driving,
@@ -42,6 +43,8 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     "people": crowds.people,
     "exploring": driving.exploring,
     "scenarios": driving.scenarios,
+    "calibration": calibrating.random_cars,
+    "accelerometers": calibrating.accelerometers,
     "solver": solver.solver,
     "dashboard": dashboard.dashboard,
     "simulator": driving.simulator,

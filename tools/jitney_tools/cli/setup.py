@@ -63,6 +63,7 @@ def _examine(config_name: str | None) -> Iterator[Finding]:
         yield parts.check_imu(config, sensors)
     yield from parts.check_board(config, ports, lidar_port)
     yield from parts.check_panel(config, ports)
+    yield from parts.check_calibration(config)
 
 
 def _try_sensors(config: Config, ports: Ports) -> Sensors:
@@ -92,7 +93,7 @@ def write_config(
     }
     write_text(path, car_toml(config, found, given, phone))
     lines = [f"{name}: {text}" for name, text in found.items()]
-    lines.append(f"Wrote {path}. Measure your car and correct it, then run `jitney doctor`.")
+    lines.append(f"Wrote {path}. Correct the car's sizes in it, then run `jitney doctor`.")
     show({"config": str(path), "found": found}, "\n".join(lines), as_json)
 
 

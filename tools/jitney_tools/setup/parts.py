@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import msgspec
 import numpy as np
 
 from jitney.config import Config
@@ -10,6 +11,7 @@ from jitney.drivers.board.protocol import Telemetry
 from jitney.drivers.discovery import BOARD_IDS, candidates
 from jitney.errors import InputError
 from jitney.runtime.ports import Ports
+from jitney_calibration.radio import advice
 from jitney_tools.firmware.link import Identity, Link, connected
 from jitney_tools.setup.devices import Sensors
 from jitney_tools.setup.findings import Finding, Level
@@ -100,6 +102,18 @@ def check_panel(config: Config, ports: Ports) -> Iterator[Finding]:
         yield Finding("panel", "warning", "the arm button is pressed", remedy)
     elif panel.pins:
         yield Finding("panel", "ok", f"GPIO {', '.join(map(str, panel.pins))}")
+
+
+def check_calibration(config: Config) -> Iterator[Finding]:
+    absent = {"imu": not config.imu.enabled, "rc": config.board.receiver == "none", "model": True}
+    days = msgspec.structs.asdict(config.calibrated)
+    if never := [step for step, day in days.items() if not day and not absent.get(step)]:
+        remedy = f"Run `jitney calibrate {never[0] if len(never) == 1 else 'all'}`."
+        yield Finding("calibration", "warning", f"never calibrated: {', '.join(never)}", remedy)
+    else:
+        yield Finding("calibration", "ok", f"last on {max(days.values())}")
+    for note in advice(config):
+        yield Finding("transmitter", "warning", note)
 
 
 def _check_board_inputs(config: Config, telemetry: Telemetry) -> Iterator[Finding]:

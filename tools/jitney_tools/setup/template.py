@@ -19,6 +19,7 @@ def car_toml(
         axles = f"wheelbase = {body.wheelbase}\nmax_steer_deg = {body.max_steer_deg:g}"
     text = f"""\
 # Metres and seconds. Every key has a default; docs/configuration.md lists them all.
+# `jitney calibrate all` measures [lidar], [steering] and [throttle] for you.
 version = 1
 
 [vehicle] # Measure these on your own car.
@@ -27,7 +28,7 @@ length = {body.length} # over the bumpers
 width = {body.width} # over the wheels
 rear_overhang = {body.overhang:.3f} # from the rear axle back to the bumper
 {axles}
-max_speed = {min(body.max_speed, Config().vehicle.max_speed)} # raise it once the car drives well
+max_speed = {min(body.max_speed, Config().vehicle.max_speed)} # calibration offers to raise it
 
 [lidar] # {remarks["lidar"]}
 port = {lidar_port}

@@ -3,46 +3,51 @@
 import math
 from collections import deque
 
+import numpy as np
 from numpy.random import Generator
 
 from jitney.config import Config
 from jitney.geometry import Pose, moved
 from jitney.trail import Trail
 
-DELAY_S = 0.06
-LAG_S = 0.15
-SPEEDING_UP, BRAKING, COASTING = 2.0, 3.0, 1.0
-SERVO_RAD_S = 3.2
 UNDERSTEER = 0.1 / 3.0  # curvature lost for each m/s² sideways
 MOST_YAW_RATE, YAW_ACCELERATION = 2.8, 6.0
-FULL_US = 500
 
 
 class Body:
-    def __init__(self, config: Config, start: Pose, now: float, random: Generator) -> None:
+    """Unless `exact`, its speed and its turning differ a little from what `config` says."""
+
+    def __init__(
+        self, config: Config, start: Pose, now: float, random: Generator, exact: bool = False
+    ) -> None:
         self.pose = start
         self.speed = self.yaw_rate = self.steer = 0.0
         self.trail = Trail(64)
         self.trail.append(now, start)
         self.driven = False
+        self.powered = True
+        self.lifted: float | None = None  # off its wheels, and turned at this rate
         self._config, self._time = config, now
-        self._speed_gain = float(random.uniform(0.9, 1.1))
-        self._turn_gain = float(random.uniform(0.95, 1.05))
-        self._coasting = min(COASTING, config.throttle.coasting)
-        self._pulses: deque[tuple[float, tuple[int, int]]] = deque([(now, (0, 0))])
+        self._speed_gain = 1.0 if exact else float(random.uniform(0.9, 1.1))
+        self._turn_gain = 1.0 if exact else float(random.uniform(0.95, 1.05))
+        self._shares, self._swings = np.array(config.steering.curve).T.copy()
+        self._speeds = {way: np.array(config.throttle.curve(way)).T.copy() for way in (True, False)}
+        self._steering, self._throttle = (
+            _Delayed(part.delay_s, now) for part in (config.steering, config.throttle)
+        )
         self._may_reverse = self._braked = False
 
     def step(self, now: float, pulses: tuple[int, int]) -> None:
         """A pulse of 0 is no signal."""
         dt, self._time = now - self._time, now
-        while len(self._pulses) > 1 and self._pulses[1][0] + DELAY_S <= now - dt / 2:
-            self._pulses.popleft()
-        self._pulses.append((now, pulses))
         speed, yaw_rate = self.speed, self.yaw_rate
+        first_us, second_us = self._throttle.after(now, dt, pulses if self.powered else (0, 0))
         if self._config.vehicle.kind == "ackermann":
-            self._step_steered(dt, *self._pulses[0][1])
+            self._step_steered(dt, self._steering.after(now, dt, pulses)[0], second_us)
         else:
-            self._step_differential(dt, *self._pulses[0][1])
+            self._step_differential(dt, first_us, second_us)
+        if self.lifted is not None:
+            self.speed, self.yaw_rate = 0.0, self.lifted
         distance, turn = (speed + self.speed) / 2 * dt, (yaw_rate + self.yaw_rate) / 2 * dt
         self.pose = moved(self.pose, distance, turn)
         self.trail.append(now, self.pose)
@@ -53,15 +58,16 @@ class Body:
     def _step_steered(self, dt: float, steering_us: int, throttle_us: int) -> None:
         vehicle, steering = self._config.vehicle, self._config.steering
         if steering_us:
-            share = _within((steering_us - steering.neutral_us) / steering.travel_us, 1.0)
-            wanted = math.radians(vehicle.max_steer_deg) * (share if steering.inverted else -share)
-            self.steer += _within(wanted - self.steer, SERVO_RAD_S * dt)
+            swing = (steering_us - steering.neutral_us) * (-1 if steering.inverted else 1)
+            share = float(np.interp(swing, self._swings, self._shares))
+            wanted = -math.radians(vehicle.max_steer_deg) * share
+            self.steer += _within(wanted - self.steer, steering.rate * dt)
         target = self._wheel_speed(throttle_us, self._config.throttle.inverted)
         self.driven = target != 0
         braking = target * self.speed < 0
         if self._config.throttle.reverse == "double-tap" and self._taps_brake(target):
             target, braking = 0.0, True
-        self._change_speed(dt, target, BRAKING if braking else self._coasting)
+        self._change_speed(dt, target, braking)
         curvature = self._turn_gain * math.tan(self.steer) / vehicle.wheelbase
         curvature /= 1 + 1.11 * UNDERSTEER * self.speed**2 * abs(curvature)
         self.yaw_rate = self.speed * curvature
@@ -80,24 +86,40 @@ class Body:
         config = self._config
         left = self._wheel_speed(left_us, config.left_inverted)
         right = self._wheel_speed(right_us, config.throttle.inverted)
+        left, right = left * (1 - config.steering.balance), right * (1 + config.steering.balance)
         self.driven = left != 0 or right != 0
-        self._change_speed(dt, (left + right) / 2, BRAKING if self.driven else self._coasting)
+        self._change_speed(dt, (left + right) / 2, self.driven)
         track = config.vehicle.track or config.vehicle.width
         wanted = _within(self._turn_gain * (right - left) / track, MOST_YAW_RATE)
-        self.yaw_rate += _within((wanted - self.yaw_rate) / LAG_S, YAW_ACCELERATION) * dt
+        self.yaw_rate += (
+            _within((wanted - self.yaw_rate) / config.throttle.lag_s, YAW_ACCELERATION) * dt
+        )
 
-    def _change_speed(self, dt: float, target: float, slowing: float) -> None:
-        wanted = (target - self.speed) / LAG_S
-        self.speed += _within(wanted, slowing if wanted * self.speed < 0 else SPEEDING_UP) * dt
+    def _change_speed(self, dt: float, target: float, braking: bool) -> None:
+        throttle = self._config.throttle
+        slowing = max(throttle.braking * braking, throttle.coasting)
+        wanted = (target - self.speed) / throttle.lag_s
+        most = slowing if wanted * self.speed < 0 else throttle.speeding_up
+        self.speed += _within(wanted, most) * dt
 
     def _wheel_speed(self, pulse_us: int, inverted: bool) -> float:
-        throttle = self._config.throttle
-        offset = (pulse_us - throttle.neutral_us) * (-1 if inverted else 1)
-        band = throttle.dead_band_us[offset < 0]
-        if not pulse_us or abs(offset) <= band:
-            return 0.0
-        share = min((abs(offset) - band) / (FULL_US - band), 1.0)
-        return math.copysign(self._speed_gain * throttle.full_speed * share, offset)
+        offset = (pulse_us - self._config.throttle.neutral_us) * (-1 if inverted else 1)
+        swings, speeds = self._speeds[offset > 0]
+        speed = float(np.interp(abs(offset), swings, speeds)) if pulse_us else 0.0
+        return math.copysign(self._speed_gain * speed, offset)
+
+
+class _Delayed:
+    def __init__(self, delay_s: float, now: float) -> None:
+        self._delay_s = delay_s
+        self._pulses: deque[tuple[float, tuple[int, int]]] = deque([(now, (0, 0))])
+
+    def after(self, now: float, dt: float, pulses: tuple[int, int]) -> tuple[int, int]:
+        """Take the newest pulses, and give those that are now in effect."""
+        while len(self._pulses) > 1 and self._pulses[1][0] + self._delay_s <= now - dt / 2:
+            self._pulses.popleft()
+        self._pulses.append((now, pulses))
+        return self._pulses[0][1]
 
 
 def _within(value: float, limit: float) -> float:

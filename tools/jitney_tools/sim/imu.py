@@ -7,27 +7,32 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
+from jitney.config import ImuConfig
 from jitney_tools.sim.body import Body
 
-MOST_BIAS, MOST_SCALE_ERROR, NOISE = 0.02, 0.01, 0.002
+MOST_BIAS, MOST_SCALE_ERROR = 0.02, 0.01
 GRAVITY = 9.81
 BNO055 = 0xA0
 
 
 class ImuModel(NamedTuple):
     identity: int = 0x68  # an MPU's WHO_AM_I, or BNO055
-    up: tuple[float, float, float] = (0.0, 0.0, 1.0)  # in the chip's own axes
+    up: tuple[float, float, float] = (0.0, 0.0, 1.0)  # in the chip's own axes, unless [imu] has it
     top_bit_errors: float = 0.0  # the share of a BNO055's bytes that clock stretching spoils
     errors_under_throttle: float = 0.0  # the chance of each step that a burst of failures begins
 
 
 class ImuEmulator:
-    def __init__(self, model: ImuModel, body: Body, random: Generator) -> None:
+    def __init__(self, model: ImuModel, config: ImuConfig, body: Body, random: Generator) -> None:
         self.failing = False
-        self._model, self._body, self._random = model, body, random
+        self.up = config.up or model.up  # it changes as the car is tipped, or the board knocked
+        self.shaken = False
+        self._model, self._config, self._body, self._random = model, config, body, random
+        self._gains = config.accelerometer_gains
         self._address = 0x28 if model.identity == BNO055 else 0x68
-        self._bias = random.uniform(-MOST_BIAS, MOST_BIAS, 3).tolist()
-        self._scale = 1 + float(random.uniform(-MOST_SCALE_ERROR, MOST_SCALE_ERROR))
+        bias = random.uniform(-MOST_BIAS, MOST_BIAS, 3).tolist()
+        scale = 1 + float(random.uniform(-MOST_SCALE_ERROR, MOST_SCALE_ERROR))
+        self._bias, self._scale = config.gyro_bias or bias, config.gyro_scale or scale
         self._burst_steps = 0
         self._sampled = False
         self.power_on()
@@ -66,12 +71,19 @@ class ImuEmulator:
             raise OSError(errno.EREMOTEIO, "Remote I/O error")
 
     def _sample(self) -> None:
-        self._sampled, registers, up = True, self._registers, self._model.up
-        noise, yaw_rate = self._random.normal(size=6).tolist(), self._scale * self._body.yaw_rate
+        self._sampled, registers, up, config = True, self._registers, self.up, self._config
+        noise = self._random.normal(scale=60 if self.shaken else 1, size=6).tolist()
+        yaw_rate = self._scale * self._body.yaw_rate
         degrees = [
-            math.degrees(up[i] * yaw_rate + self._bias[i] + NOISE * noise[i]) for i in range(3)
+            math.degrees(up[i] * yaw_rate + self._bias[i] + config.gyro_noise * noise[i])
+            for i in range(3)
         ]
-        pull = [up[i] * GRAVITY + 0.05 * noise[3 + i] for i in range(3)]
+        pull = [
+            GRAVITY * (x * up[0] + y * up[1] + z * up[2]) + bias + 0.05 * jitter
+            for (x, y, z), bias, jitter in zip(
+                self._gains, config.accelerometer_bias, noise[3:], strict=True
+            )
+        ]
         if self._model.identity == BNO055:
             if registers[0x3D]:
                 registers[0x08:0x0E] = struct.pack("<3h", *_counts(pull, 100))

@@ -58,6 +58,7 @@ class LidarEmulator:
             Pose(*config.lidar_mount),
             1.0 if config.lidar.upside_down else -1.0,
         )
+        self._blocked_deg, self._delay_s = config.lidar.blocked_deg, max(config.lidar.delay_s, 0.0)
         self._phase, self._degrees = random.uniform(0, math.tau), float(random.uniform(0, 360))
         self._heard = b""
         self._spinning_from = 0.0 if model.model < 0x20 else math.inf
@@ -113,10 +114,16 @@ class LidarEmulator:
         step_deg = 360 * self.model.turns_per_s * wander * period_s
         placing = self._mount, self._sense, world.to_grid
         loss = 1.0 if self.blank else self.model.loss
-        sweep = packets.Sweep(time, period_s, self._degrees, step_deg, reply_type, *placing, loss)
+        sweep = packets.Sweep(
+            time - self._delay_s, period_s, self._degrees, step_deg, reply_type, *placing, loss
+        )
         dice = np.empty((count + 1, 2))
         dice[:, 0], dice[:, 1] = self._random.normal(size=count + 1), self._random.random(count + 1)
         samples = packets.measure(sweep, world.sights(self._body), self._body.trail.rows, dice)
+        for start, end in self._blocked_deg:
+            degrees = samples[:, 0] - packets.BESIDE_THE_AXIS_DEG.get(reply_type, 0.0)
+            bearings = math.degrees(self._mount.yaw) + self._sense * degrees
+            samples[(bearings - start) % 360 <= (end - start) % 360, 1] = 0.0
         first = self._carried is None
         if self._carried is not None:
             samples[0, 1] = self._carried

@@ -28,6 +28,7 @@ class Parts(NamedTuple):
     lidar: LidarModel = LidarModel()
     imu: ImuModel | None = ImuModel()
     board: EmulatedBoard | None = None  # None: only the firmware's core
+    exact: bool = False  # whether speed and curvature are just as the configuration says
 
 
 class Rig:
@@ -38,9 +39,9 @@ class Rig:
     ) -> None:
         for_body, for_lidar, for_imu = np.random.default_rng(seed).spawn(3)
         self.outline = Vehicle.from_config(config).outline
-        self.body = Body(config, start, 0.0, for_body)
+        self.body = Body(config, start, 0.0, for_body, parts.exact)
         self.lidar = LidarEmulator(parts.lidar, config, world, self.body, for_lidar)
-        self.imu = ImuEmulator(parts.imu, self.body, for_imu) if parts.imu else None
+        self.imu = ImuEmulator(parts.imu, config.imu, self.body, for_imu) if parts.imu else None
         self.board = board.FirmwareBoard(parts.board) if parts.board else board.CoreBoard()
         self.pins = {config.panel.stop_pin: False}  # the Pi's; an open one is high
         self._metres_per_tick, self._rolled = config.board.metres_per_tick, 0.0

@@ -20,7 +20,7 @@ RETRY_S = 0.5
 
 
 class Board:
-    """`pulses` holds None while the car is not armed."""
+    """`pulses` holds None while the car is not armed. New `settings` disarm the board."""
 
     def __init__(
         self,
@@ -32,6 +32,7 @@ class Board:
         lidar_port: Callable[[], str],
     ) -> None:
         self.health = Topic(Health(False, "looking for the motor board"))
+        self.settings = protocol.settings(config)
         self._runtime, self._ports, self._config = runtime, ports, config
         self._pulses, self._reports, self._lidar_port = pulses, reports, lidar_port
         self._device = ""
@@ -56,9 +57,10 @@ class Board:
         try:
             while True:
                 await self._greet()
-                telemetry = await self._configure()
+                settings = self.settings
+                telemetry = await self._configure(settings)
                 self.health.update(Health(True, self._device))
-                await self._drive(telemetry)
+                await self._drive(telemetry, settings)
                 self.health.update(Health(False, "the motor board reset or fell silent"))
         finally:
             with suppress(OSError):
@@ -78,22 +80,22 @@ class Board:
                     raise DeviceError("the motor board speaks another version: run `jitney flash`")
         raise DeviceError("no motor board answers: check [board] port, or run `jitney flash`")
 
-    async def _configure(self) -> Telemetry:
+    async def _configure(self, settings: tuple[int, ...]) -> Telemetry:
         for _ in range(round(BOOT_S / REPEAT_S)):
-            self._send("C", *protocol.settings(self._config))
+            self._send("C", *settings)
             await self._runtime.sleep(REPEAT_S)
             telemetry = self._newest_telemetry()
             if telemetry and telemetry.configured:
                 return telemetry
         raise DeviceError("the motor board refuses its settings: check the pulses in car.toml")
 
-    async def _drive(self, telemetry: Telemetry) -> None:
-        """Returns when the board resets or falls silent."""
+    async def _drive(self, telemetry: Telemetry, settings: tuple[int, ...]) -> None:
+        """Returns when the board resets or falls silent, or is to have other settings."""
         heard_at = self._runtime.now
         self._stops += 1
         spent = self._pulses.latest is not None  # an arming from before this connection
         token: int | None = None
-        while self._runtime.now - heard_at < SILENCE_S:
+        while self._runtime.now - heard_at < SILENCE_S and settings == self.settings:
             pulses = self._pulses.latest
             if pulses is None:
                 spent, token = False, None

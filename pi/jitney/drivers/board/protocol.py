@@ -10,10 +10,11 @@ VERSION = 1
 FIRMWARE = 1  # the one that ships with this Jitney
 BAUD = 115200
 SEQUENCES = 1 << 16
+SHORTEST_US, LONGEST_US = 800, 2200
 AUTOMATIC = 1
 DIFFERENTIAL, DOUBLE_TAP, FIRST_INVERTED, SECOND_INVERTED = 1, 2, 4, 8
 THIRD_CHANNEL, NO_RECEIVER, TEMPORARY = 16, 32, 64
-TAKEOVER, STOP_SWITCH = 4, 5
+TAKEOVER, STOP_SWITCH, RADIO_LOST = 4, 5, 6
 REASONS = (
     "the motor board reset",
     "the link to the motor board began again",
@@ -75,16 +76,18 @@ class LineReader:
 def settings(config: Config) -> tuple[int, ...]:
     """The values of a C line."""
     steering, throttle = config.steering, config.throttle
-    second = _output(throttle.neutral_us, FULL_THROTTLE_US)
+    second = _output(throttle.neutral_us, -FULL_THROTTLE_US, FULL_THROTTLE_US)
     flags = DOUBLE_TAP * (throttle.reverse == "double-tap") | SECOND_INVERTED * throttle.inverted
     if config.vehicle.kind == "differential":
         first, flags = second, flags | DIFFERENTIAL | FIRST_INVERTED * config.left_inverted
     else:
-        first = _output(steering.neutral_us, steering.travel_us)
+        ends = sorted(steering.pulse_us(steering.curve[end][1]) for end in (0, -1))
+        first = _output(steering.neutral_us, *(end - steering.neutral_us for end in ends))
         flags |= FIRST_INVERTED * steering.inverted
     flags |= {"three-channel": THIRD_CHANNEL, "none": NO_RECEIVER}.get(config.board.receiver, 0)
     return flags, *first, *second, round(throttle.dead_band_us[0])
 
 
-def _output(neutral: float, travel: float) -> tuple[int, int, int]:
-    return round(max(neutral - travel, 800)), round(neutral), round(min(neutral + travel, 2200))
+def _output(neutral: float, down: float, up: float) -> tuple[int, int, int]:
+    low, high = max(neutral + down, SHORTEST_US), min(neutral + up, LONGEST_US)
+    return round(low), round(neutral), round(high)

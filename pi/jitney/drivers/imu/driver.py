@@ -6,7 +6,7 @@ from collections.abc import Callable
 from jitney.config import ImuConfig
 from jitney.drivers.discovery import DeviceError
 from jitney.drivers.imu.bias import RestCalibration
-from jitney.drivers.imu.chips import Chip, find_chip
+from jitney.drivers.imu.chips import Chip, Motion, find_chip
 from jitney.messages import Gyro, Health
 from jitney.runtime.ports import Ports
 from jitney.runtime.supervisor import Supervisor
@@ -26,10 +26,11 @@ class Imu:
         resting: Callable[[], bool],
     ) -> None:
         self.health = Topic(Health(False, "looking for the IMU"))
+        self.motion: Topic[Motion | None] = Topic(None)  # as the chip gives it
         self.settling = config.enabled  # whether waiting a little would give the car a gyro
         self._runtime, self._ports, self._config = runtime, ports, config
         self._gyro, self._resting = gyro, resting
-        self._calibration = RestCalibration()
+        self._calibration = RestCalibration(config)
 
     async def run(self) -> None:
         while not self._config.enabled:
@@ -60,6 +61,7 @@ class Imu:
                 continue
             if motion is None:
                 continue
+            self.motion.publish(motion)
             yaw_rate = self._calibration.yaw_rate(motion, self._resting())
             if yaw_rate is None:
                 self.health.update(Health(False, "learning the gyro's bias: keep the car still"))

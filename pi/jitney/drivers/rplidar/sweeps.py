@@ -47,7 +47,7 @@ class Sweeper:
         *origin, self._yaw = config.lidar_mount
         self._origin = origin[0], origin[1]
         self._sense = 1.0 if config.lidar.upside_down else -1.0
-        self._blocked_deg = config.lidar.blocked_deg
+        self._blocked_deg, self._delay_s = config.lidar.blocked_deg, config.lidar.delay_s
         self._outline = Vehicle.from_config(config).outline
         self._batches: list[Table] = []
         self._turned = 0.0
@@ -72,7 +72,7 @@ class Sweeper:
         for first, last in self._blocked_deg:
             ranges[(np.degrees(angles) - first) % 360 <= (last - first) % 360] = 0.0
         _drop_own_body(angles, ranges, Pose(*self._origin), self._outline)
-        return Scan(rows[:, 0].copy(), angles, ranges, self._origin)
+        return Scan(rows[:, 0] - self._delay_s, angles, ranges, self._origin)
 
 
 @kernel

@@ -1,0 +1,57 @@
+"""Samples from a recording of ordinary driving."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.errors import InputError
+from jitney.files.logs import read_scans
+from jitney.files.settings import convert
+from jitney.geometry import Pose
+from jitney.messages import LoggedScan, Scan
+from jitney.recording.replay import read_pulses
+from jitney_calibration.samples import Samples
+from jitney_calibration.tracking import refined
+
+LONGEST_S = 600.0
+
+
+def read_drive(path: Path, known: Config) -> Samples:
+    """Its first ten minutes, from when the car was armed. The scans are matched afresh, as the
+    car's own estimate leant on the very model that is in question."""
+    settings, pulses = read_pulses(path)
+    then = convert(settings, Config, path)
+    if then.vehicle.kind != known.vehicle.kind:
+        raise InputError(f"{path} is of another kind of vehicle. Give a recording of this one.")
+    armed = pulses[pulses[:, 2] > 0, 0]
+    scans, rough = [], []
+    for logged in read_scans(path):
+        if not len(armed) or logged.stamp > min(armed[-1], armed[0] + LONGEST_S):
+            break
+        if logged.stamp > armed[0] - 1 and logged.wheels:
+            scans.append(_raw(logged, then))
+            rough.append((scans[-1].times[0], *_lidar_pose(logged.wheels, then)))
+    if len(scans) < 10:
+        raise InputError(f"{path}: the car hardly drove itself in it. Give a recording of a drive.")
+    track = np.array(rough)
+    track[:, 3] = np.unwrap(track[:, 3])
+    for _ in range(2):
+        track = refined(scans, track)
+    nothing = np.empty((0, 7)), np.empty((0, 4)), np.zeros((360, 2))
+    return Samples(known, track, pulses, *nothing, {})
+
+
+def _raw(logged: LoggedScan, then: Config) -> Scan:
+    """As the lidar gave it, before car.toml had its say."""
+    lidar, scan = then.lidar, logged.scan
+    angles = (scan.angles - math.radians(lidar.yaw_deg)) * (-1 if lidar.upside_down else 1)
+    times = scan.times + logged.stamp + lidar.delay_s
+    return replace(scan, times=times, angles=angles, origin=(0.0, 0.0))
+
+
+def _lidar_pose(car: Pose, then: Config) -> Pose:
+    x, y, yaw = car.then(Pose(*then.lidar_mount))
+    return Pose(x, -y, -yaw) if then.lidar.upside_down else Pose(x, y, yaw)

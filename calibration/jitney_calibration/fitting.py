@@ -1,0 +1,68 @@
+"""Robust least squares over named unknowns, with their uncertainties."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from jitney.kernels import Vector
+from jitney_calibration.results import Value
+
+Unknowns = dict[str, float]
+CORRELATION = 2.0  # neighbouring samples err together, so there are fewer than they seem
+
+
+class Guess(NamedTuple):
+    """What the samples do not show stays at its guess, and as unsure as `spread`."""
+
+    value: float
+    spread: float
+    least: float = -math.inf
+    most: float = math.inf
+
+
+class Fit(NamedTuple):
+    values: Unknowns
+    sigmas: Unknowns
+    residuals: Vector
+    cost: float
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.mean(self.residuals**2)))
+
+    def value(self, key: str, name: str, unit: str, most_sigma: float | None = None) -> Value:
+        per_unit = math.degrees(1) if unit == "°" else 1.0
+        return Value(
+            name, per_unit * self.values[key], per_unit * self.sigmas[key], unit, most_sigma
+        )
+
+
+def fit(
+    residuals: Callable[[Unknowns], Vector],
+    guesses: dict[str, Guess],
+    noise: float,
+    least_noise: float = 1e-4,
+) -> Fit:
+    """Residuals much larger than `noise` count for less. The uncertainties go by those that are
+    left, or by `least_noise` if the samples are so few that any model would fit them."""
+    middle, spread, least, most = np.array(list(guesses.values()), np.float64).T
+    middle = np.clip(middle, least, most)
+
+    def named(steps: Vector) -> Unknowns:
+        return dict(zip(guesses, (middle + (steps - 1) * spread).tolist(), strict=True))
+
+    def weighed(steps: Vector) -> Vector:
+        return np.append(residuals(named(steps)) / noise, steps - 1)
+
+    # The steps count from 1, as the solver sizes its first stride and its differences by them.
+    bounds = 1 + (least - middle) / spread, 1 + (most - middle) / spread
+    found = least_squares(
+        weighed, np.ones(len(middle)), bounds=bounds, loss="soft_l1", diff_step=1e-4, max_nfev=60
+    )
+    left = noise * found.fun[: -len(middle)]
+    slopes = found.jac[: -len(middle)] * noise / (CORRELATION * max(left.std(), least_noise))
+    sigmas = spread * np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes + np.eye(len(middle)))))
+    return Fit(named(found.x), dict(zip(guesses, sigmas.tolist(), strict=True)), left, found.cost)

@@ -1,0 +1,173 @@
+"""Moving the car by what is known of it so far. No pulse leaves without a look at every guard."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from jitney.control.pulses import PulseMap
+from jitney.driving.guard import STALE_SCAN_S
+from jitney.geometry import Pose
+from jitney.messages import Mode, Pulses, Rates, State, Status
+from jitney_calibration.guards import AllRoundGuard, PathGuard
+from jitney_calibration.results import RefusalError
+from jitney_calibration.samples import car_poses
+from jitney_calibration.testbed import Testbed
+
+Turning = Callable[[], float]  # gives `turn`, as `Vehicle` means it
+CRAWL = 0.3
+TAP_S = 0.16
+LOOK_S, LONGEST_STOP_S = 0.32, 6.0
+STILL = 0.025  # m/s, and twice that in rad/s
+LANE_MARGIN = 0.35
+SAG = 0.75
+
+
+class Pilot:
+    """Home is where the samples began, and the lane runs straight through it."""
+
+    def __init__(self, bed: Testbed, guard: AllRoundGuard | PathGuard) -> None:
+        assert bed.tracker
+        self.bed, self.guard, self._tracker = bed, guard, bed.tracker
+        self.is_steered = bed.known.vehicle.kind == "ackermann"
+        self.crawl = min(CRAWL, 0.6 * bed.known.vehicle.max_speed)
+        self.coasting = 0.6  # as its last stop showed, with the delay counted in
+        self.state = State(bed.now, Pose(), Pose(), 0.0, 0.0)
+        self._stops, self._volts, self._fastest = 0, 0.0, CRAWL
+
+    @property
+    def lane(self) -> tuple[float, float]:
+        """How far back and forth it may go."""
+        known = self.bed.known
+        free, x = self.bed.room.radius - LANE_MARGIN, known.lidar_mount[0]
+        return (
+            x - free + known.vehicle.overhang,
+            x + free - known.vehicle.length + known.vehicle.overhang,
+        )
+
+    @contextmanager
+    def armed(self) -> Iterator[None]:
+        topics = self.bed.topics
+        if report := topics.board.latest:
+            self._stops, self._volts = report.stops, max(self._volts, report.battery_volts)
+        topics.status.publish(Status(Mode.DRIVING))
+        try:
+            yield
+        finally:
+            topics.pulses.publish(None)
+            topics.status.publish(Status(Mode.MANUAL))
+
+    async def send(self, first_us: float, second_us: float, wish: Rates) -> None:
+        """For one turn of the task. `wish` is what the pulses should bring about."""
+        self._look()
+        if objection := self._objection(wish):
+            raise RefusalError(objection)
+        self.bed.topics.pulses.publish(Pulses(self.bed.now, round(first_us), round(second_us)))
+        await self.bed.runtime.tick()
+
+    async def drive(self, speed: float, turn: float) -> None:
+        pulses = PulseMap(self.bed.known)
+        steered = pulses.steering_us(turn), pulses.throttle_us(pulses.offset_us(speed, speed))
+        outputs = steered if self.is_steered else pulses.sides_us(speed, turn)
+        await self.send(*outputs, Rates(speed, turn))
+
+    async def hold(self, speed: float, turning: Turning, seconds: float) -> None:
+        end = self.bed.now + seconds - 1e-6
+        while self.bed.now < end:
+            await self.drive(speed, turning())
+
+    async def rest(self, turn: float = 0.0) -> None:
+        """Coast until it stands."""
+        began, turn = self.bed.now, turn * self.is_steered
+        while self.bed.now < began + LOOK_S or not self._is_still():
+            if self.bed.now > began + LONGEST_STOP_S:
+                raise RefusalError(
+                    "the car does not stop at neutral. Level the floor, or correct "
+                    "[throttle] neutral_us to a pulse at which it stands"
+                )
+            await self.drive(0.0, turn)
+
+    async def go(self, speed: float, to: float, turning: Turning) -> float:
+        """To so far along the lane, or for twice the time that that should take. Gives the speed
+        that it reached."""
+        speed = self.allowed(speed)
+        if speed < 0 and self.is_steered:  # in case the ESC takes the first pulse for a brake
+            await self.hold(max(speed, -self.crawl), turning, TAP_S)
+            await self.hold(0.0, turning, TAP_S)
+        began, sense = self.bed.now, math.copysign(1.0, speed)
+        end = began + 1 + 2 * abs((to - self.state.pose.x) / speed)
+        while self.bed.now < end:
+            # The lidar shows a change of speed late.
+            likely = max(abs(self.state.speed), min(abs(speed), 2 * (self.bed.now - began)))
+            if sense * (to - self.state.pose.x) < likely**2 / (2 * self.coasting):
+                break
+            await self.drive(speed, turning())
+        cut = self.state
+        await self.rest(turning())
+        if abs(cut.speed) > 4 * STILL:
+            rolled = max(cut.pose.distance_to(self.state.pose), 0.01)
+            self.coasting = min(max(cut.speed**2 / (2 * rolled), 0.1), 2.0)
+        return abs(cut.speed)
+
+    async def spin(self, yaw_rate: float, to: float) -> None:
+        end = self.bed.now + 1 + 2 * abs((to - self.state.pose.yaw) / yaw_rate)
+        while self.bed.now < end and (to - self.state.pose.yaw) / yaw_rate > 0.2:
+            await self.drive(0.0, yaw_rate)
+        await self.rest()
+
+    def allowed(self, speed: float) -> float:
+        return math.copysign(
+            min(abs(speed), self.guard.fastest(speed), 1.0 if speed < 0 else 9), speed
+        )
+
+    def keeping_to_the_lane(self, speed: float) -> Turning:
+        vehicle, reach = self.bed.known.vehicle, 1.3 * self.bed.room.stride
+
+        def turn() -> float:
+            _, y, yaw = self.state.pose
+            curvature = -(y / reach + 1.6 * math.copysign(1.0, speed) * yaw) / reach
+            if not self.is_steered:
+                return self.allowed(speed) * curvature
+            most = math.radians(vehicle.max_steer_deg)
+            return min(max(math.atan(curvature * vehicle.wheelbase), -most), most)
+
+        return turn
+
+    def _look(self) -> None:
+        known, now = self.bed.known, self.bed.now
+        (then, *before), (last, *latest) = self._tracker.rows[-2:]
+        rows = np.array([before, latest, self._tracker.pose_at(now)])
+        poses = car_poses(rows, Pose(*known.lidar_mount), known.lidar.upside_down).tolist()
+        step, pose = Pose(*poses[0]).step_to(Pose(*poses[1])), Pose(*poses[2])
+        speed = math.copysign(math.hypot(step.x, step.y), step.x) / (last - then)
+        self.state = State(now, pose, pose, speed, step.yaw / (last - then))
+
+    def _is_still(self) -> bool:
+        (then, *before), *_, (last, *latest) = self._tracker.rows[-3:]
+        x, y, yaw = Pose(*before).step_to(Pose(*latest))
+        return max(math.hypot(x, y), abs(yaw) / 2) < STILL * (last - then)
+
+    def _objection(self, wish: Rates) -> str:
+        bed = self.bed
+        scan, report = bed.topics.scan.latest, bed.topics.board.latest
+        self._fastest = max(self._fastest, abs(wish.speed))
+        if bed.person.wants_to_stop():
+            return "you stopped it"
+        if report is None or not bed.board.health.latest.working:
+            return bed.board.health.latest.text
+        if report.stops != self._stops:
+            return report.why_stopped
+        if scan is None or bed.now - scan.time > STALE_SCAN_S:
+            return "the lidar's scans stopped. Check its cable and its power"
+        if self._tracker.is_lost:
+            return "the lidar lost track of the room. Choose one with corners and furniture in view"
+        if (
+            bed.battery.is_low
+            or bed.battery.is_empty
+            or report.battery_volts < SAG * self._volts - 0.5
+        ):
+            return f"the battery is flat, at {report.battery_volts:.1f} V. Charge it"
+        if abs(self.state.speed) > 1.5 * self._fastest + 0.6:
+            return "the car goes far too fast for its pulses. Choose a gentler profile on the ESC"
+        return bed.topics.veto.latest or self.guard.objection(scan, self.state, wish, self.coasting)

@@ -1,0 +1,57 @@
+"""What comes before any step that moves the car: consent, and a look at the car and the room."""
+
+import math
+
+from jitney.geometry import Pose
+from jitney_calibration import gyro
+from jitney_calibration.person import Question
+from jitney_calibration.results import RefusalError
+from jitney_calibration.testbed import Testbed, cautious_settings
+
+STANDING_S = 1.6
+SPARE = 0.2  # as one step does not end just where it began
+CREEP = 0.03
+
+
+async def prepare(bed: Testbed, plan: str) -> None:
+    """It leaves the samples begun, with the car at rest."""
+    await bed.wait_for_lidar()
+    report = await bed.set_board(bed.board.settings)
+    await bed.set_board(cautious_settings(bed.known, report.rc_us[0]))
+    if bed.battery.is_low or bed.battery.is_empty:
+        raise RefusalError(f"the battery is flat, at {report.battery_volts:.1f} V. Charge it")
+    wanted = f"{math.ceil(10 * (bed.room.radius + SPARE)) / 10:g} m"
+    bed.person.tell(
+        f"The car will {plan}. Put it on a level floor with {wanted} clear all round, and stand "
+        "back. Any key stops it, as does a touch of the transmitter's sticks."
+    )
+    if not await bed.ask(Question.MAY_MOVE):
+        raise RefusalError("you did not let it move. Run this again when it may")
+    await _check_room(bed, wanted)
+    has_imu = await bed.has_imu()
+    bed.begin()
+    await bed.runtime.sleep(STANDING_S)
+    assert bed.tracker
+    if len(bed.tracker.scans) < 4:
+        raise RefusalError("the lidar's scans stopped. Check its cable and its power")
+    if bed.tracker.pose_at(bed.now).distance_to(Pose()) > CREEP:
+        raise RefusalError(
+            "the car moves by itself. Level the floor, or correct [throttle] neutral_us to a "
+            "pulse at which it stands"
+        )
+    if has_imu:
+        gyro.check_undisturbed(bed.rows("imu"))
+
+
+async def _check_room(bed: Testbed, wanted: str) -> None:
+    room, scans = bed.room, []
+    for _ in range(4):
+        await bed.runtime.sleep(0.13)
+        scans += [scan] if (scan := bed.topics.scan.latest) else []
+    if max(map(room.nearest, scans)) < room.body and await bed.ask(Question.OWN_PARTS):
+        room.take_for_the_car(scans)
+    if (nearest := max(map(room.nearest, scans))) < room.radius:
+        raise RefusalError(
+            f"the room is too cramped: something is {nearest:.1f} m from the lidar. "
+            f"Clear {wanted} all round the car"
+        )

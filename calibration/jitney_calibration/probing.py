@@ -1,0 +1,151 @@
+"""The first moves of a car of which nothing is known: short pulses, each a little stronger."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.config import FULL_THROTTLE_US
+from jitney.geometry import Pose
+from jitney.messages import Rates
+from jitney_calibration import gyro
+from jitney_calibration.person import Question
+from jitney_calibration.pilot import Pilot
+from jitney_calibration.results import RefusalError
+
+PULSE_S = 0.4
+STEP_US, WIDEST_BAND_US = 15, 300
+MOVED = 0.012
+FIRST, SECOND = 0, 1  # the board's outputs
+
+
+class Way(NamedTuple):
+    """How a motor answers pulses on one side of neutral."""
+
+    start_us: float  # from neutral
+    speed_per_us: float
+    last_move: Pose
+
+
+async def find_throttle(pilot: Pilot) -> None:
+    """For a steered car: roughly its dead band and speed, and which way is forward."""
+    bed = pilot.bed
+    with pilot.armed():
+        down, up = await _both_ways(pilot)
+    is_forward = await bed.ask(Question.NOSE_FIRST)
+    heading = math.atan2(up.last_move.y, up.last_move.x) + (0 if is_forward else math.pi)
+    _learn_motor(pilot, up, down, inverted=not is_forward)
+    bed.learn({"lidar": {"yaw_deg": -math.degrees(math.remainder(heading, math.tau))}})
+
+
+async def find_motors(pilot: Pilot) -> None:
+    """The same for a differential robot, whose right wheel going forward turns it left."""
+    bed, began = pilot.bed, pilot.bed.now
+    with pilot.armed():
+        down, up = await _both_ways(pilot)
+    await find_handedness(pilot, up.last_move.yaw, began)
+    to_the_left = -1 if bed.known.lidar.upside_down else 1
+    with pilot.armed():
+        left = await _find_way(pilot, FIRST, 1)
+    if left is None:
+        raise RefusalError("the left motor does not turn. Check its wires")
+    # Only the first of these moves was seen before the mirroring was known.
+    inverted, left_inverted = to_the_left * up.last_move.yaw < 0, left.last_move.yaw > 0
+    _learn_motor(pilot, up, down, inverted)
+    bed.learn({"steering": {"inverted": inverted != left_inverted, "balance": 0.0}})
+    with pilot.armed():
+        await pilot.rest()
+        before = pilot.state.pose
+        await pilot.hold(pilot.crawl, lambda: 0.0, 1.5 * PULSE_S)
+        await pilot.rest()
+    ahead = before.step_to(pilot.state.pose)
+    if not await bed.ask(Question.NOSE_FIRST):
+        raise RefusalError("its left and right motors are swapped. Exchange their signal wires")
+    bed.learn({"lidar": {"yaw_deg": -math.degrees(math.atan2(ahead.y, ahead.x))}})
+
+
+async def find_handedness(pilot: Pilot, turned: float, since: float) -> None:
+    """An upside-down lidar sees a mirrored world, in which nothing looks amiss. `turned` is what
+    it saw of the last move."""
+    bed = pilot.bed
+    assert bed.tracker
+    if await bed.has_imu():
+        mirrored = gyro.is_mirrored(np.array(bed.tracker.rows), bed.rows("imu"), since)
+    else:
+        mirrored = await bed.ask(Question.TURNED_LEFT) != (turned > 0)
+    yaw_deg = bed.known.lidar.yaw_deg * (-1 if mirrored else 1)
+    bed.learn({"lidar": {"upside_down": mirrored, "yaw_deg": yaw_deg}})
+
+
+async def _both_ways(pilot: Pilot) -> tuple[Way, Way]:
+    down, up = await _find_way(pilot, SECOND, -1), await _find_way(pilot, SECOND, 1)
+    if down and up:
+        return down, up
+    if down or up:
+        raise RefusalError("the motor turns only one way. Choose an ESC profile that can reverse")
+    pilot.bed.topics.pulses.publish(None)
+    if await pilot.bed.ask(Question.WHEELS_TURNED):
+        raise RefusalError(
+            "the wheels turn but the car stays: it is on a stand. Put it on the floor"
+        )
+    report = pilot.bed.topics.board.latest
+    reading = (
+        f" (it reads {report.battery_volts:.1f} V)" if report and report.battery_volts > 1 else ""
+    )
+    raise RefusalError(
+        f"the motor does not turn: the battery is flat{reading}, or the ESC is off. "
+        "Charge it, and switch the ESC on"
+    )
+
+
+async def _find_way(pilot: Pilot, output: int, sense: int) -> Way | None:
+    for offset in range(STEP_US, WIDEST_BAND_US + 1, STEP_US):
+        speed, move = await _nudge(pilot, output, sense * offset)
+        if speed * PULSE_S > MOVED:
+            break
+    else:
+        return None
+    # A second speed, well apart from the first, gives the slope.
+    first, tried = speed, [(offset, speed)]
+    step = -5 if first > 0.7 * pilot.crawl else 10
+    while 0 < offset + step < FULL_THROTTLE_US and (
+        speed > 0.6 * first if step < 0 else speed < max(0.7 * pilot.crawl, 1.4 * first)
+    ):
+        offset, step = offset + step, round(step * (1.5 if step > 0 else 1))
+        speed, latest = await _nudge(pilot, output, sense * offset)
+        move = latest if speed * PULSE_S > MOVED else move
+        tried.append((offset, speed))
+    offsets, speeds = np.transpose(tried)
+    slope, at_neutral = np.polyfit(offsets, speeds, 1) if len(tried) > 1 else (0.0, 0.0)
+    if slope <= 0:
+        raise RefusalError("more throttle gives no more speed. Charge the battery, and try again")
+    return Way(min(max(float(-at_neutral / slope), 0.0), WIDEST_BAND_US), float(slope), move)
+
+
+async def _nudge(pilot: Pilot, output: int, offset_us: float) -> tuple[float, Pose]:
+    """The speed that the motor reached, and the move."""
+    known, before, end = pilot.bed.known, pilot.state.pose, pilot.bed.now + PULSE_S - 1e-6
+    pulses = [known.steering.neutral_us if pilot.is_steered else known.throttle.neutral_us]
+    pulses.append(known.throttle.neutral_us)
+    pulses[output] += offset_us
+    while pilot.bed.now < end:
+        await pilot.send(pulses[0], pulses[1], Rates())
+    await pilot.rest()
+    move = before.step_to(pilot.state.pose)
+    by_one_wheel = abs(move.yaw) * (known.vehicle.track or known.vehicle.width)
+    return (math.hypot(move.x, move.y) if pilot.is_steered else by_one_wheel) / PULSE_S, move
+
+
+def _learn_motor(pilot: Pilot, up: Way, down: Way, inverted: bool) -> None:
+    forward, reverse = (down, up) if inverted else (up, down)
+    neutral, sense = pilot.bed.known.throttle.neutral_us, -1 if inverted else 1
+    slope = (forward.speed_per_us + reverse.speed_per_us) / 2
+    throttle = {
+        "inverted": inverted,
+        "forward_start_us": neutral + sense * forward.start_us,
+        "reverse_start_us": neutral - sense * reverse.start_us,
+        "full_speed": min(max(slope * (FULL_THROTTLE_US - forward.start_us), 0.05), 30.0),
+        "forward_speeds": (),
+        "reverse_speeds": (),
+    }
+    pilot.bed.learn({"throttle": throttle})

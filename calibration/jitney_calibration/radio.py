@@ -1,0 +1,34 @@
+"""What to change on the radio, whose pulses the board passes on as they are."""
+
+from jitney.config import Config
+
+MOST_TRIM_US = 60
+RADIO_OFF = {
+    "neutral": "With the transmitter off, the receiver pulses on. The car will not notice that "
+    "it is lost: wire up a channel that falls silent, if there is one.",
+    "hold": "With the transmitter off, the receiver holds its last pulses, so a car driven by "
+    "radio would run away. Set its failsafe to neutral.",
+    "preset": "With the transmitter off, the receiver opens the throttle. Set its failsafe to "
+    "neutral.",
+}
+
+
+def advice(config: Config) -> list[str]:
+    rc, is_steered = config.rc, config.vehicle.kind == "ackermann"
+    notes = [RADIO_OFF[rc.radio_off]] if rc.radio_off in RADIO_OFF else []
+    sticks = (
+        ("steering", rc.steering_us, config.steering),
+        ("throttle", rc.throttle_us, config.throttle),
+    )
+    for name, pulses, output in sticks:
+        if pulses is None:
+            continue
+        neutral = output.neutral_us if is_steered else 1500
+        if (pulses[2] < pulses[0]) != (output.inverted and is_steered):
+            notes.append(f"The {name} stick works the wrong way: reverse it on the transmitter.")
+        if abs(pulses[1] - neutral) > MOST_TRIM_US:
+            notes.append(
+                f"The {name} stick rests at {pulses[1]:g} µs: trim it to {neutral:g}. From 120 µs "
+                "off, the board takes it for a person's hand."
+            )
+    return notes

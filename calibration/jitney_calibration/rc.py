@@ -1,0 +1,112 @@
+"""The transmitter: its sticks' centres, ranges and directions, and the receiver with it off."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.drivers.board import protocol
+from jitney.files.settings import Tables, overlaid
+from jitney.kernels import Table
+from jitney_calibration.person import Chore, Question
+from jitney_calibration.radio import advice
+from jitney_calibration.results import MissingPartError, Plot, RefusalError, Result, Value
+from jitney_calibration.samples import Samples, between
+from jitney_calibration.testbed import Testbed, cautious_settings
+
+STEERING, THROTTLE, LOSSES = 1, 2, 3  # columns
+HOLD_S, RADIO_S = 0.7, 15.0
+STEADY_US, MOVED_US = 20, 150
+ENDS = {STEERING: (Chore.LEFT, Chore.RIGHT), THROTTLE: (Chore.REVERSE, Chore.FORWARD)}
+
+
+async def gather(bed: Testbed) -> Samples:
+    if bed.known.board.receiver == "none":
+        raise MissingPartError('car.toml has [board] receiver = "none"')
+    await bed.set_board(_pinned(bed.known))
+    bed.person.tell("The car will not move: the board ignores the sticks for now.")
+    bed.begin()
+    bed.tracker = None
+    bed.person.request(Chore.RADIO_ON)
+    if not await bed.until(partial(_held, bed), RADIO_S):
+        raise MissingPartError("the receiver gives no pulses. Switch on, and check its wires")
+    bed.marks["rest"], rest = bed.now, _held(bed)
+    for column, chores in ENDS.items():
+        away = [rest[column]]
+        for chore in chores:
+            await bed.have_done(chore, partial(_is_held_away, bed, column, away))
+            bed.marks[chore.name] = bed.now
+            away.append(_held(bed)[column])
+    await bed.have_done(Chore.LEFT, partial(_is_held_away, bed, STEERING, [rest[STEERING]]))
+    bed.marks["on"] = bed.now
+    if not await bed.ask(Question.RADIO_IS_OFF):
+        raise RefusalError("the transmitter was not switched off. Run this again")
+    await bed.runtime.sleep(2 * HOLD_S + 1)  # a failsafe may take a second
+    bed.marks["off"] = bed.now
+    samples = await bed.samples()
+    # Until then the receiver may be giving anything, which the board must not pass on.
+    await bed.have_done(Chore.RADIO_ON, partial(_is_back_at, bed, rest))
+    return samples
+
+
+def _pinned(known: Config) -> tuple[int, ...]:
+    """Both outputs stay at neutral. Only by losing the radio does the board show that a third
+    channel has fallen silent."""
+    flags, _, first, _, _, second, _, band = cautious_settings(known)
+    return flags | protocol.THIRD_CHANNEL, *[first] * 3, *[second] * 3, band
+
+
+def _held(bed: Testbed) -> list[float]:
+    """The newest row, if both sticks have been steady for a while."""
+    rows = bed.rows("sticks", HOLD_S)
+    pulses = rows[:, STEERING : THROTTLE + 1]
+    is_held = len(rows) > 8 and pulses.min() > 0 and np.ptp(pulses, axis=0).max() < STEADY_US
+    return list(rows[-1].tolist()) if is_held else []
+
+
+def _is_held_away(bed: Testbed, column: int, others: list[float]) -> bool:
+    held = _held(bed)
+    if not held or (len(others) > 1 and (held[column] - others[0]) * (others[1] - others[0]) > 0):
+        return False
+    return abs(held[column] - others[0]) > MOVED_US
+
+
+def _is_back_at(bed: Testbed, rest: list[float]) -> bool:
+    held = _held(bed)
+    return bool(held) and all(abs(held[column] - rest[column]) < STEADY_US for column in ENDS)
+
+
+def fit_samples(samples: Samples) -> Result:
+    held = {name: between(samples.sticks, end - HOLD_S, end) for name, end in samples.marks.items()}
+    names = {"rest", "on", "off", *(chore.name for pair in ENDS.values() for chore in pair)}
+    if not all(len(held.get(name, ())) for name in names):
+        raise RefusalError("the samples do not show each stick held at each end")
+    rc: Tables = {}
+    values, plots, began = [], [], samples.sticks[0, 0]
+    for (column, (low, high)), stick in zip(ENDS.items(), ("steering", "throttle"), strict=True):
+        parts = {part: held[part][:, [0, column]] for part in (low.name, "rest", high.name)}
+        rc[f"{stick}_us"] = levels = [round(rows[:, 1].mean()) for rows in parts.values()]
+        line = []
+        for (part, rows), level in zip(parts.items(), levels, strict=True):
+            values.append(Value(f"{stick}, {part.lower()}", level, max(rows[:, 1].std(), 1), "µs"))
+            line += [(rows[0, 0] - began, level), (rows[-1, 0] - began, level), (math.nan,) * 2]
+        measured, (times, fitted) = samples.sticks[:, [0, column]].T, np.transpose(line)
+        label = f"{stick.capitalize()} stick, µs"
+        plots.append(Plot("Time, s", label, (measured[0] - began, measured[1]), (times, fitted)))
+    rc["radio_off"] = _with_the_radio_off(held["rest"], held["on"], held["off"])
+    values.append(Value("with the radio off", rc["radio_off"]))
+    settings = {"rc": rc}
+    if rc["radio_off"] == "third-silent":
+        settings["board"] = {"receiver": "three-channel"}
+    return Result(values, settings, plots, tuple(advice(overlaid(samples.known, settings))))
+
+
+def _with_the_radio_off(rest: Table, on: Table, off: Table) -> str:
+    if not off[-1, STEERING : THROTTLE + 1].all():
+        return "silent"
+    if off[-1, LOSSES] > on[-1, LOSSES]:
+        return "third-silent"
+    if abs(off[-1, THROTTLE] - rest[-1, THROTTLE]) > 2 * STEADY_US:
+        return "preset"
+    return "hold" if abs(off[-1, STEERING] - on[-1, STEERING]) < STEADY_US else "neutral"

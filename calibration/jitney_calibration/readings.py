@@ -1,0 +1,69 @@
+"""An accelerometer's readings, from a table as people and their apps save it."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jitney.errors import InputError
+from jitney.files.tables import COMMENT, DELIMITERS, HEADER_WITHIN, cells_of, names_of, number_in
+from jitney.files.text import read_text
+from jitney.kernels import Table
+
+# x, ax, acc_x, AccX, x_accel, "Acceleration x (m/s^2)"... but nothing of a gyro or a compass.
+_SENSOR = r"(?:raw[_.]?)?(?:linear_)?(?:a|acc[a-z]*|gf)[_.]?"
+_COLUMN = re.compile(
+    rf"(?P<before>{_SENSOR})?(?P<axis>[xyz])(?:_?axis)?(?P<after>_?acc[a-z]*)?(?:_?raw|_?[(\[].*|_m/?s.*|_m?g)?"
+)
+UNIT = re.compile(r"[(\[]?[^\d\s]*[\^²]?2?[)\]]?")
+
+
+def read_readings(path: Path) -> Table:
+    """Columns are found by name. With no header they are x, y, z, after a time if there is one."""
+    lines = read_text(path).splitlines()
+    first, has_header, delimiter, columns = _layout(path, lines)
+    header, rows = cells_of(lines[first - 1], delimiter) if has_header else [], list[list[float]]()
+    width = len(header or cells_of(lines[first], delimiter))
+    for number, line in enumerate(lines[first:], first + 1):
+        cells = cells_of(line, delimiter)
+        if not any(cells) or COMMENT.match(cells[0]) or cells == header:
+            continue
+        row = [number_in(cells[column]) if column < len(cells) else math.nan for column in columns]
+        if not rows and all(map(UNIT.fullmatch, cells)):
+            continue
+        if not abs(sum(map(abs, row))) < 1e12 or any(cells[width:]):
+            raise InputError(
+                f"{path}, line {number} does not have a number for each of x, y and z, and no more "
+                "values than its header. Correct it or take it out."
+            )
+        rows.append(row)
+    if not rows:
+        raise InputError(f"{path} has a header but no readings. Add a row for each.")
+    return np.array(rows)
+
+
+def _layout(path: Path, lines: list[str]) -> tuple[int, bool, str, list[int]]:
+    """The first line of numbers, whether it has a header, the delimiter, and the three columns."""
+    for number, line in enumerate(lines[:HEADER_WITHIN]):
+        for delimiter in DELIMITERS:
+            if columns := _named_columns(names_of(cells_of(line, delimiter))):
+                return number + 1, True, delimiter, columns
+    for number, line in enumerate(lines[:HEADER_WITHIN]):
+        for delimiter in ";\t| ,":  # the comma last, as it may be in the decimals
+            cells = cells_of(line.rstrip(delimiter), delimiter)
+            if len(cells) > 2 and not any(math.isnan(number_in(cell)) for cell in cells):
+                if len(cells) > 4:
+                    break
+                return number, False, delimiter, [len(cells) - 3, len(cells) - 2, len(cells) - 1]
+    raise InputError(f"{path} has no columns x, y and z. Name them in a header: acc_x,acc_y,acc_z")
+
+
+def _named_columns(names: list[str]) -> list[int]:
+    """Those that say that they are of acceleration come before a bare x, y and z."""
+    matches = [
+        (column, found) for column, name in enumerate(names) if (found := _COLUMN.fullmatch(name))
+    ]
+    matches.sort(key=lambda match: not (match[1]["before"] or match[1]["after"]))
+    columns = [next((column for column, found in matches if found["axis"] == a), -1) for a in "xyz"]
+    return columns if min(columns) >= 0 else []

@@ -1,0 +1,58 @@
+"""What a step comes to: a result, or a refusal."""
+
+from typing import NamedTuple
+
+from jitney.files.settings import Tables
+from jitney.kernels import Vector
+
+
+class RefusalError(Exception):
+    """The step cannot go on. The message names the cause and the remedy."""
+
+
+class MissingPartError(RefusalError):
+    """The car does not have the part that the step is for."""
+
+
+class Value(NamedTuple):
+    name: str
+    value: float | str | bool
+    sigma: float | None = None  # its standard uncertainty
+    unit: str = ""
+    most_sigma: float | None = None  # beyond this it is not fit to drive by
+
+    def __str__(self) -> str:
+        if isinstance(self.value, bool):
+            return "yes" if self.value else "no"
+        if isinstance(self.value, str):
+            return self.value
+        if not self.sigma:
+            return f"{self.value:.4g} {self.unit}".strip()
+        decimals = min(max(-int(f"{self.sigma:.0e}".partition("e")[2]), 0), 6)
+        return f"{self.value:.{decimals}f} ± {self.sigma:.{decimals}f} {self.unit}".strip()
+
+
+class Plot(NamedTuple):
+    x_label: str
+    y_label: str
+    measured: tuple[Vector, Vector]
+    fitted: tuple[Vector, Vector]  # a NaN breaks the line
+
+
+class Result(NamedTuple):
+    values: list[Value]
+    settings: Tables  # for car.toml
+    plots: list[Plot]
+    notes: tuple[str, ...] = ()
+    misfit: str = ""  # why the model does not describe the samples, if it does not
+
+    @property
+    def objection(self) -> str:
+        """Why it must not be saved, if it must not."""
+        for each in () if self.misfit else self.values:
+            if each.most_sigma and not (each.sigma or 0.0) <= each.most_sigma:
+                return (
+                    f"the {each.name} is too unsure, at {each}. The car must move freely, on a "
+                    "floor that grips, among walls and furniture that stand still"
+                )
+        return self.misfit

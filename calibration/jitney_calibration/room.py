@@ -1,0 +1,56 @@
+"""The floor that the car needs, and what its lidar sees of it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jitney.config import VehicleConfig
+from jitney.kernels import Table, Vector
+from jitney.messages import Scan
+
+STRAYS = 2  # so many near returns in a scan may be noise
+OWN_EDGE_DEG = 3
+
+
+class Room:
+    """Distances are from the lidar, which may be anywhere within the car's outline."""
+
+    def __init__(self, vehicle: VehicleConfig) -> None:
+        self.stride = 0.8 * max(vehicle.length, 0.4)  # of one move at a crawl
+        self.body = math.hypot(vehicle.length, vehicle.width)  # no part of the car is farther
+        self.radius = self.body + 2.1 * self.stride  # to be kept clear
+        self._own = np.zeros(360, bool)
+
+    def nearest(self, scan: Scan) -> float:
+        ranges = self.without_the_car(scan).ranges
+        ranges = ranges[ranges > 0]
+        return float(np.partition(ranges, STRAYS)[STRAYS]) if len(ranges) > STRAYS else math.inf
+
+    def take_for_the_car(self, scans: Sequence[Scan]) -> None:
+        """Whatever is near in these."""
+        for scan in scans:
+            near = _degrees(scan.angles[(scan.ranges > 0) & (scan.ranges < self.body)])
+            for shift in range(-OWN_EDGE_DEG, OWN_EDGE_DEG + 1):
+                self._own[(near + shift) % 360] = True
+
+    def without_the_car(self, scan: Scan) -> Scan:
+        if not self._own.any():
+            return scan
+        is_own = self._own[_degrees(scan.angles)] & (scan.ranges < self.body)
+        return replace(scan, ranges=scan.ranges * ~is_own)
+
+
+def sight(scans: Sequence[Scan]) -> Table:
+    counts = np.zeros((360, 2))
+    for scan in scans:
+        degrees = _degrees(scan.angles)
+        counts[:, 0] += np.bincount(degrees, minlength=360)
+        counts[:, 1] += np.bincount(degrees[scan.ranges > 0], minlength=360)
+    return counts
+
+
+def _degrees(angles: Vector) -> NDArray[np.int64]:
+    return np.asarray(np.floor(np.degrees(angles)).astype(np.int64) % 360)

@@ -1,0 +1,87 @@
+"""What a step gathers, which is all that its fit sees, and the file that holds it."""
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from jitney.config import Config
+from jitney.errors import InputError
+from jitney.files.settings import convert
+from jitney.files.text import open_input
+from jitney.geometry import Pose, placed
+from jitney.kernels import Table
+
+VERSION = 1
+DAMAGED = (
+    *(ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error),
+)
+LARGEST_MB = 64
+COLUMNS = {"track": 4, "pulses": 3, "imu": 7, "sticks": 4, "sight": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    known: Config  # with all that had been found out by the end of the gathering
+    track: Table  # t, x, y, yaw of the lidar, were it the right way up and on time
+    pulses: Table  # t, and the board's two outputs from then on; 0 if they are not known
+    imu: Table  # t, acceleration and turning, as the chip gives them
+    sticks: Table  # t, steering, throttle, and how often the board has lost the radio
+    sight: Table  # for each of the lidar's own degrees: its samples, and those that saw the room
+    marks: dict[str, float]  # when each part of the procedure ended
+
+    def course(self) -> Table:
+        """The car's own track."""
+        lidar = self.known.lidar
+        poses = car_poses(self.track[:, 1:], Pose(*self.known.lidar_mount), lidar.upside_down)
+        return np.column_stack([self.track[:, 0] - lidar.delay_s, poses])
+
+
+def car_poses(lidar_poses: Table, mount: Pose, upside_down: bool) -> Table:
+    """From where the lidar is, against where it began, to the same for the car."""
+    x, y, yaw = (lidar_poses * ((1, -1, -1) if upside_down else 1)).T
+    back = mount.inverse()
+    place = x + 1j * y + np.exp(1j * yaw) * complex(back.x, back.y)
+    return placed(mount, np.column_stack([place.real, place.imag, yaw + back.yaw]))
+
+
+def between(rows: Table, start: float, end: float) -> Table:
+    return rows[(rows[:, 0] >= start) & (rows[:, 0] <= end)]
+
+
+def encoded(step: str, samples: Samples) -> bytes:
+    known = msgspec.to_builtins(samples.known)
+    about = {"version": VERSION, "step": step, "known": known, "marks": samples.marks}
+    tables = {name: getattr(samples, name) for name in COLUMNS}
+    np.savez_compressed(file := io.BytesIO(), about=json.dumps(about), **tables)
+    return file.getvalue()
+
+
+def read_samples(path: Path, step: str) -> Samples:
+    try:
+        with open_input(path) as file, np.load(file) as stored:
+            if sum(member.file_size for member in stored.zip.infolist()) > LARGEST_MB * 2**20:
+                raise InputError(f"{path} holds over {LARGEST_MB} MB. Give another file.")
+            if stored.zip.testzip():
+                raise zipfile.BadZipFile
+            about = json.loads(str(stored["about"]))
+            if about["version"] > VERSION:
+                raise InputError(f"{path} was written by a later Jitney. Upgrade Jitney.")
+            if about["step"] != step:
+                raise InputError(f"{path} is for another step. Give {step}.npz.")
+            tables = {
+                name: np.asarray_chkfinite(stored[name], np.float64).reshape(-1, columns)
+                for name, columns in COLUMNS.items()
+            }
+            known = convert(about["known"], Config, path)
+            return Samples(known, marks=dict(about["marks"]), **tables)
+    except DAMAGED:
+        raise InputError(
+            f"{path} is damaged, or is not from `jitney calibrate`. Give {step}.npz."
+        ) from None

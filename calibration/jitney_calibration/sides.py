@@ -1,0 +1,70 @@
+"""A differential robot's steering: its effective track, and the balance of its two sides."""
+
+import math
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.kernels import Vector
+from jitney.vehicle import Vehicle
+from jitney_calibration.dynamics import Drive, lagging, settled_speeds
+from jitney_calibration.fitting import Fit, Guess, Unknowns, fit
+from jitney_calibration.guards import PathGuard
+from jitney_calibration.motion import STEP_S, Motion
+from jitney_calibration.pilot import Pilot
+from jitney_calibration.preparing import prepare
+from jitney_calibration.results import Result, Value
+from jitney_calibration.samples import Samples
+from jitney_calibration.testbed import Testbed
+
+MISFIT = (
+    "the robot does not turn as its pulses say. Check that its wheels grip, and its casters swivel"
+)
+
+
+async def gather(bed: Testbed) -> Samples:
+    await prepare(bed, "turn on the spot, and crawl to and fro")
+    pilot = Pilot(bed, PathGuard(bed.room, bed.known))
+    fastest = min(1.5, 1.5 * pilot.crawl / Vehicle.from_config(bed.known).outline.half_width)
+    with pilot.armed():
+        await pilot.rest()
+        for share, to in ((0.5, 1.5), (0.5, -1.0), (1.0, 2.0), (1.0, 0.0)):
+            await pilot.spin(math.copysign(share * fastest, to - pilot.state.pose.yaw), to)
+        for speed, to in [(pilot.crawl, bed.room.stride), (-pilot.crawl, 0.0)] * 2:
+            await pilot.go(speed, to, lambda: 0.0)
+    return await bed.samples()
+
+
+def fit_samples(samples: Samples) -> Result:
+    known, motion = samples.known, Motion(samples.course(), samples.pulses)
+    found = fit_turning(motion, known)
+    values = [
+        Value("left motor mirrored", known.steering.inverted),
+        found.value("track", "effective track", "m", 0.05 * found.values["track"]),
+        found.value("balance", "right side's lead", "", 0.02),
+    ]
+    steering = {"inverted": known.steering.inverted, "balance": round(found.values["balance"], 3)}
+    settings = {"vehicle": {"track": round(found.values["track"], 3)}, "steering": steering}
+    plot = motion.plot("Turning, rad/s", motion.yaw_rates, found.residuals)
+    is_poor = found.rms > 0.03 + 0.06 * np.abs(motion.yaw_rates).max()
+    return Result(values, settings, [plot], misfit=MISFIT if is_poor else "")
+
+
+def fit_turning(motion: Motion, known: Config) -> Fit:
+    left, right = (settled_speeds(offsets, known) for offsets in motion.offsets_us(known))
+    track = known.vehicle.track or known.vehicle.width
+
+    def residuals(unknowns: Unknowns) -> Vector:
+        balance, most = unknowns["balance"], unknowns["acceleration"]
+        wanted = (right * (1 + balance) - left * (1 - balance)) / unknowns["track"]
+        turning = lagging(wanted, Drive(unknowns["lag_s"], most, most, most, False, True))
+        return motion.rates_of(STEP_S * turning, unknowns["delay_s"]) - motion.yaw_rates
+
+    guesses = {
+        "track": Guess(track, track, 0.02, 20.0),
+        "balance": Guess(known.steering.balance, 0.2, -0.5, 0.5),
+        "lag_s": Guess(known.throttle.lag_s, 0.2, 0.02, 1.0),
+        "delay_s": Guess(known.throttle.delay_s, 0.1, 0.0, 0.5),
+        "acceleration": Guess(6.0, 6.0, 0.5, 100.0),
+    }
+    return fit(residuals, guesses, 0.02)

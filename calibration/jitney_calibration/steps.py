@@ -1,0 +1,138 @@
+"""The steps, and running them in turn on the car. Read this file first."""
+
+import math
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from jitney.config import Config
+from jitney.drivers.board import protocol
+from jitney.files.settings import Tables
+from jitney.geometry import Pose
+from jitney.runtime.tasks import Task
+from jitney_calibration import imu, lidar, model, rc, sides, steering, throttle
+from jitney_calibration.person import Question
+from jitney_calibration.results import MissingPartError, RefusalError, Result
+from jitney_calibration.samples import Samples
+from jitney_calibration.testbed import Testbed
+
+# Those that move the car come first: they are the likeliest to be refused, and each needs the last.
+ALL = "lidar", "throttle", "steering", "imu", "rc"
+
+
+class Step(NamedTuple):
+    gather: Callable[[Testbed], Awaitable[Samples]]
+    fit: Callable[[Samples], Result]
+    needs: tuple[str, ...] = ()  # measured afresh, since car.toml may be wrong about them
+
+
+def steps_for(config: Config) -> dict[str, Step]:
+    turning = Step(steering.gather, steering.fit_samples, ("lidar",))
+    if config.vehicle.kind == "differential":
+        turning = Step(sides.gather, sides.fit_samples, ("lidar", "throttle"))
+    return {
+        "lidar": Step(lidar.gather, lidar.fit_samples),
+        "throttle": Step(throttle.gather, throttle.fit_samples, ("lidar",)),
+        "steering": turning,
+        "imu": Step(imu.gather, imu.fit_samples),
+        "rc": Step(rc.gather, rc.fit_samples),
+    }
+
+
+def fit_step(name: str, samples: Samples) -> Result:
+    return (model.fit_samples if name == "model" else steps_for(samples.known)[name].fit)(samples)
+
+
+class Keeper(Protocol):
+    """Its methods may be slow."""
+
+    def keep_samples(self, step: str, samples: Samples) -> None: ...
+
+    def keep(self, step: str, result: Result) -> None:
+        """Show it, and save it or raise its objection."""
+
+    def change(self, tables: Tables) -> None: ...
+
+    def config(self) -> Config: ...
+
+
+class Calibration:
+    """Start its `tasks`, and wait until it `is_over`."""
+
+    def __init__(self, bed: Testbed, names: tuple[str, ...], keeper: Keeper) -> None:
+        self.is_over = False
+        self.error: Exception | None = None
+        self.tasks = [*bed.tasks, Task("calibrate", self._run, 25, 10)]
+        self._bed, self._names, self._keeper = bed, names, keeper
+        self._measured: set[str] = set()
+        bed.runtime.crashes.listen(self._give_up)
+
+    async def _run(self) -> None:
+        try:
+            for name in self._names:
+                await self._do(name)
+            await self._offer_speed()
+            if self._bed.board.health.latest.working:  # for it to use at power-on, and with no Pi
+                await self._bed.set_board(protocol.settings(self._keeper.config()))
+        except Exception as error:  # were the task to crash, it would start again, and move the car
+            self.error = self.error or error
+        self.is_over = True
+        while True:
+            await self._bed.runtime.sleep(3600)
+
+    def _give_up(self, crash: str) -> None:
+        self.error, self.is_over = RefusalError(crash), True
+
+    async def _do(self, name: str) -> None:
+        bed = self._bed
+        for needed in steps_for(bed.known)[name].needs:
+            if needed not in self._measured:
+                bed.person.tell(f"\nFirst the {needed}, as car.toml may be wrong about it.")
+                await self._measure(needed, keep=False)
+                self._compare_lidar(needed)
+        bed.person.tell(f"\nCalibrating the {name}.")
+        try:
+            await self._measure(name, keep=True)
+        except MissingPartError as error:
+            if len(self._names) == 1:
+                raise
+            bed.person.tell(f"Left out, as {error}.")
+
+    async def _measure(self, name: str, keep: bool) -> None:
+        bed, step = self._bed, steps_for(self._bed.known)[name]
+        samples = await step.gather(bed)
+
+        def conclude() -> Result:
+            if keep:
+                self._keeper.keep_samples(name, samples)
+            result = step.fit(samples)
+            if keep:
+                self._keeper.keep(name, result)
+            return result
+
+        result = await bed.think(conclude)
+        if result.objection:
+            raise RefusalError(result.objection)
+        bed.learn(result.settings)
+        self._measured.add(name)
+
+    def _compare_lidar(self, measured: str) -> None:
+        saved, found = self._keeper.config(), self._bed.known
+        x, y, yaw = Pose(*saved.lidar_mount).step_to(Pose(*found.lidar_mount))
+        is_off = max(math.hypot(x, y), abs(yaw)) > 0.05
+        if measured == "lidar" and (is_off or saved.lidar.upside_down != found.lidar.upside_down):
+            self._bed.person.tell("car.toml is wrong about it. Run `jitney calibrate lidar` too.")
+
+    async def _offer_speed(self) -> None:
+        bed, config = self._bed, self._keeper.config()
+        done = config.calibrated
+        if "throttle" not in self._names or not (done.lidar and done.steering):
+            return
+        speed = throttle.speed_to_offer(config)
+        if speed > config.vehicle.max_speed:
+            bed.person.tell(
+                f"\nmax_speed is {config.vehicle.max_speed:g} m/s. From {speed:g} m/s the car "
+                f"still stops within {throttle.STOPS_WITHIN:g} m, by coasting alone."
+            )
+            if await bed.ask(Question.FASTER):
+                await bed.think(partial(self._keeper.change, {"vehicle": {"max_speed": speed}}))

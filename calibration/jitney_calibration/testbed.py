@@ -1,0 +1,192 @@
+"""The car under calibration: its real drivers, its owner, and the samples so far."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn, TypeVar
+
+import numpy as np
+from msgspec.structs import replace as changed
+
+from jitney.config import Config, VehicleConfig
+from jitney.drivers.board import protocol
+from jitney.drivers.board.driver import Board
+from jitney.drivers.imu.chips import Motion
+from jitney.drivers.imu.driver import Imu
+from jitney.drivers.panel import Panel
+from jitney.drivers.rplidar.driver import Lidar
+from jitney.driving.battery import Battery
+from jitney.driving.topics import Topics
+from jitney.errors import InputError
+from jitney.files.settings import Tables, overlaid
+from jitney.kernels import Table
+from jitney.messages import BoardReport, Pulses, Scan
+from jitney.runtime.ports import Ports, supervised
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.tasks import Task
+from jitney.work import Work
+from jitney_calibration.person import Chore, Person, Question
+from jitney_calibration.results import RefusalError
+from jitney_calibration.room import Room, sight
+from jitney_calibration.samples import COLUMNS, Samples, between
+from jitney_calibration.tracking import Tracker, refined
+
+T = TypeVar("T")
+START_S, CHORE_S = 15.0, 90.0
+THINKING_S = 1.0  # on a server
+
+
+class Testbed:
+    def __init__(self, config: Config, runtime: Supervisor, ports: Ports, person: Person) -> None:
+        self.known, self.runtime, self.person = config, runtime, person
+        self.topics = topics = Topics(config.driving)
+        self.room = Room(config.vehicle)
+        self.tracker: Tracker | None = None
+        self.marks: dict[str, float] = {}
+        self._rows: dict[str, list[tuple[float, ...]]] = {"pulses": [], "imu": [], "sticks": []}
+        self._tracked: Tracker | None = None
+        self._radio_losses = self._stops = 0
+        ports = supervised(ports, runtime)
+        self.lidar = lidar = Lidar(runtime, ports, _for_raw_scans(config), topics.scan)
+        self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, lambda: True)
+        self.board = Board(runtime, ports, config, topics.pulses, topics.board, lambda: lidar.port)
+        self.board.settings = cautious_settings(config)
+        self.battery = Battery(config.battery, topics.board)
+        panel = Panel(runtime, ports, config.panel, topics.status, self.battery.health, topics.veto)
+        self.tasks = [
+            Task("lidar", lidar.run, 100, 20),
+            Task("imu", imu.run, 50, 5),
+            Task("panel", panel.run, 50, 1),
+            Task("board", self.board.run, 16, 2),
+        ]
+        topics.scan.listen(self._track)
+        topics.pulses.listen(self._note_pulses)
+        topics.board.listen(self._note_sticks)
+        imu.motion.listen(self._note_motion)
+
+    @property
+    def now(self) -> float:
+        return self.runtime.now
+
+    def learn(self, tables: Tables) -> None:
+        try:
+            self.known = overlaid(self.known, tables)
+        except InputError as error:
+            raise RefusalError(f"what was measured cannot be right. {error}".rstrip(".")) from None
+
+    async def ask(self, question: Question) -> bool:
+        self.person.ask(question)
+        while (answer := self.person.answer()) is None:
+            await self.runtime.tick()
+        return answer
+
+    async def until(self, condition: Callable[[], object], seconds: float) -> bool:
+        end = self.now + seconds
+        while not condition():
+            if self.now >= end:
+                return False
+            await self.runtime.tick()
+        return True
+
+    async def have_done(self, chore: Chore, is_done: Callable[[], object]) -> None:
+        self.person.request(chore)
+        if not await self.until(is_done, CHORE_S):
+            raise RefusalError(f"it waited {CHORE_S:g} s for this: {chore.value} Try again")
+
+    async def think(self, function: Callable[[], T]) -> T:
+        """Off the loop, so that the drivers go on."""
+        job = self.runtime.start_job(_attempt(function), math.inf)
+        await self.until(lambda: job.result, math.inf)
+        assert job.result
+        return job.result()
+
+    async def wait_for_lidar(self) -> None:
+        if not await self.until(lambda: self.lidar.health.latest.working, START_S):
+            raise RefusalError(self.lidar.health.latest.text)
+
+    async def has_imu(self) -> bool:
+        await self.until(lambda: not self._imu.settling, START_S)
+        return self._imu.motion.latest is not None
+
+    async def set_board(self, settings: tuple[int, ...]) -> BoardReport:
+        """Gives its first report with these settings."""
+        board, reports = self.board, self.topics.board
+        board.settings = settings
+        await self.runtime.sleep(0.15)
+        reports.publish(None)
+        await self.until(lambda: board.health.latest.working and reports.latest, START_S)
+        if reports.latest is None:
+            raise RefusalError(board.health.latest.text)
+        return reports.latest
+
+    def begin(self) -> None:
+        """New samples, and a new track from where the car now stands."""
+        self.tracker = self._tracked = Tracker(self.now)
+        self.marks, self._rows = {}, {name: [] for name in self._rows}
+        self._note_pulses(None)
+
+    def rows(self, name: str, last_s: float = math.inf) -> Table:
+        rows = self._rows[name]
+        recent = rows if last_s == math.inf else rows[-math.ceil(100 * last_s) :]
+        table = np.array(recent, np.float64).reshape(-1, COLUMNS[name])
+        return between(table, self.now - last_s, self.now)
+
+    async def samples(self) -> Samples:
+        tracker, self.tracker = self._tracked, None
+        pulses, imu, sticks = map(self.rows, ("pulses", "imu", "sticks"))
+        scans, track = tracker.scans if tracker else [], np.empty((0, 4))
+        if tracker and len(scans) > 1:
+            track = await self.think(partial(refined, scans, np.array(tracker.rows)))
+        return Samples(self.known, track, pulses, imu, sticks, sight(scans), self.marks)
+
+    def _track(self, scan: Scan | None) -> None:
+        if scan and self.tracker:
+            self.tracker.take(replace(scan, ranges=scan.ranges * (scan.ranges > self.room.body)))
+
+    def _note_pulses(self, pulses: Pulses | None) -> None:
+        _, _, first, _, _, second, *_ = self.board.settings  # its neutrals
+        outputs = (pulses.first_us, pulses.second_us) if pulses else (first, second)
+        self._rows["pulses"].append((self.now, *outputs))
+
+    def _note_sticks(self, report: BoardReport | None) -> None:
+        if report:
+            is_lost = report.why_stopped == protocol.reason_text(protocol.RADIO_LOST)
+            self._radio_losses += is_lost and report.stops != self._stops
+            self._stops = report.stops
+            self._rows["sticks"].append((self.now, *report.rc_us, self._radio_losses))
+
+    def _note_motion(self, motion: Motion | None) -> None:
+        if motion:
+            self._rows["imu"].append((self.now, *motion.acceleration, *motion.turning))
+
+
+def cautious_settings(config: Config, steering_stick_us: int = 0) -> tuple[int, ...]:
+    """The board may not brake, since an instant ESC would take that for reversing hard. The
+    steering has no limits, and rests where its stick does, or that would count as a takeover."""
+    flags, low, neutral, high, *throttle = protocol.settings(config)
+    if config.vehicle.kind == "ackermann":
+        low, high = protocol.SHORTEST_US, protocol.LONGEST_US
+        neutral = steering_stick_us if abs(steering_stick_us - neutral) < 200 else neutral
+    return flags & ~protocol.DOUBLE_TAP | protocol.TEMPORARY, low, neutral, high, *throttle
+
+
+def _for_raw_scans(config: Config) -> Config:
+    lidar = changed(
+        config.lidar, x=0.0, y=0.0, yaw_deg=0.0, upside_down=False, blocked_deg=(), delay_s=0.0
+    )
+    return Config(vehicle=VehicleConfig(length=0.02, width=0.02), lidar=lidar)
+
+
+def _attempt(function: Callable[[], T]) -> Work[Callable[[], T]]:
+    """Its result is a function that gives the answer, or raises what was raised."""
+    yield THINKING_S
+    try:
+        answer = function()
+    except Exception as error:
+        return partial(_raise, error)
+    return lambda: answer
+
+
+def _raise(error: Exception) -> NoReturn:
+    raise error

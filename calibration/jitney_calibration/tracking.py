@@ -1,0 +1,63 @@
+"""Following the lidar by its scans alone, since nothing else can be trusted yet."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from jitney.geometry import Pose
+from jitney.kernels import Table
+from jitney.messages import Scan
+from jitney.slam.ekf import WHEELS, Sources
+from jitney.slam.odometry import Odometry
+
+SOURCES = Sources(WHEELS, WHEELS)  # a guess of each step, which the match is free to overrule
+POOR_FIT, MOST_POOR_SCANS = 0.5, 3
+MOST_SIGMA = 0.015
+TRAIL_STEP_S = 0.02
+
+
+class Tracker:
+    """While the car moves. It guesses that the lidar goes on as it went."""
+
+    def __init__(self, now: float) -> None:
+        self.rows = [(now, 0.0, 0.0, 0.0)]  # t, x, y, yaw
+        self.scans: list[Scan] = []
+        self._odometry = Odometry(now)
+        self._rates = np.zeros(3)  # in the lidar's own frame
+        self._poor_scans = 0
+
+    @property
+    def is_lost(self) -> bool:
+        """Also in a bare corridor, where the car could roll along unnoticed."""
+        return self._poor_scans > MOST_POOR_SCANS
+
+    def take(self, scan: Scan) -> None:
+        then, *before = self.rows[-1]
+        if not scan.follows(self.scans[-1].time if self.scans else then):
+            return
+        ahead_s = np.array([-0.2, 0.0, scan.time - then])
+        guess = np.column_stack([then + ahead_s, np.outer(ahead_s, self._rates)])
+        fix = self._odometry.track(scan, guess, SOURCES)
+        self._rates = np.array(Pose(*before).step_to(fix.cloud.pose)) / (fix.cloud.time - then)
+        is_vague = np.linalg.eigvalsh(fix.covariance[:2, :2])[-1] > MOST_SIGMA**2
+        self._poor_scans = self._poor_scans + 1 if fix.fit < POOR_FIT or is_vague else 0
+        self.rows.append((fix.cloud.time, *fix.cloud.pose))
+        self.scans.append(scan)
+
+    def pose_at(self, now: float) -> Pose:
+        then, *pose = self.rows[-1]
+        return Pose(*pose).then(Pose(*(self._rates * (now - then)).tolist()))
+
+
+def refined(scans: Sequence[Scan], rough: Table) -> Table:
+    """With hindsight, each scan is straightened by how the lidar really moved during it."""
+    smooth, odometry = PchipInterpolator(rough[:, 0], rough[:, 1:]), Odometry(scans[0].time - 0.1)
+    rows = []
+    for scan in scans:
+        start = min(odometry.filter.time, float(scan.times[0]))
+        times = np.arange(start - TRAIL_STEP_S, scan.time + TRAIL_STEP_S, TRAIL_STEP_S)
+        trail = np.column_stack([times, smooth(np.clip(times, rough[0, 0], rough[-1, 0]))])
+        cloud = odometry.track(scan, trail, SOURCES).cloud
+        rows.append((cloud.time, *cloud.pose))
+    return np.array(rows)

@@ -1,0 +1,192 @@
+"""Whole steps, through the real drivers, on simulated cars that are not as car.toml says."""
+
+import math
+
+import numpy as np
+import pytest
+import tomlkit
+
+from jitney.config import PRESETS, Config
+from jitney.control.pulses import PulseMap
+from jitney.files.settings import load_config, overlaid
+from jitney.geometry import Pose
+from jitney.messages import Goal
+from jitney_calibration.person import Question
+from jitney_calibration.results import RefusalError
+from jitney_calibration.samples import read_samples
+from jitney_calibration.steps import ALL, fit_step
+from jitney_tools.bench.calibrating import TOLERANCES, errors, switches
+from jitney_tools.cli.calibrate import in_the_workshop
+from jitney_tools.cli.notebook import Notebook
+from jitney_tools.sim.scenario import RobotPlan, Scenario
+from jitney_tools.sim.simulation import Simulation
+from jitney_tools.sim.workshop import Workshop
+from tests.support import ROOM, ROVER, add_block, alter_samples, assert_arrived
+
+AWKWARD = {
+    "lidar": {"x": 0.02, "y": 0.07, "yaw_deg": -140, "upside_down": True, "delay_s": 0.04}
+    | {"blocked_deg": [[100, 125]]},
+    "imu": {"up": [0.0, -1.0, 0.0], "gyro_scale": 1.04, "gyro_bias": [0.01, -0.03, 0.02]}
+    | {"accelerometer_bias": [0.3, -0.2, 0.5], "accelerometer_scale": [1.02, 0.97, 1.0]},
+    "rc": {"steering_us": [1980, 1480, 1020], "radio_off": "third-silent"},
+    "vehicle": {"max_steer_deg": 33},
+    "steering": {"neutral_us": 1410, "inverted": True, "rate": 2.2, "delay_s": 0.1}
+    | {"left_us": [100, 210, 330, 470], "right_us": [92, 178, 260, 340]},
+    "throttle": {"inverted": True, "forward_start_us": 1395, "reverse_start_us": 1525}
+    | {"reverse": "double-tap", "coasting": 0.6, "lag_s": 0.22, "full_speed": 6.0}
+    | {"forward_speeds": [[40, 0.3], [80, 0.7], [120, 1.2]], "reverse_speeds": [[240, 1.3]]},
+}
+
+
+class Case:
+    def __init__(self, folder, actual=None, believed=None, **options):
+        self.path, self.words = folder / "car.toml", []
+        self.path.write_text("# mine\n" + tomlkit.dumps(believed or {}))
+        self.before, self.actual = self.path.read_bytes(), overlaid(Config(), actual or {})
+        self.workshop = Workshop(self.actual, self.words.append, lambda _: True, **options)
+        self.body = self.workshop.rig.body
+
+    def run(self, *names):
+        self.notebook = Notebook(self.path, None, self.words.append)
+        in_the_workshop(self.workshop, names, self.notebook)
+        assert self.workshop.least_gap > 0.2
+        return load_config(self.path)
+
+    def refusal(self, *names):
+        with pytest.raises(RefusalError) as refusal:
+            self.run(*names)
+        return str(refusal.value)
+
+    def when(self, condition, act):
+        step, done = self.workshop.owner.step, []
+
+        def watch():
+            step()
+            if not done and condition():
+                done.append(act())
+
+        self.workshop.owner.step = watch
+
+
+def test_an_awkward_car_measures_itself_and_then_drives_well(tmp_path):
+    case = Case(tmp_path, AWKWARD)
+    found, actual = case.run(*ALL), case.actual
+    assert case.workshop.time < 360
+    assert switches(found) == switches(actual)
+    assert not {name: e for name, e in errors(actual, found).items() if e > TOLERANCES[name]}
+    assert found.lidar.blocked_deg[0] == pytest.approx((100, 125), abs=3)
+    assert found.lidar.delay_s == pytest.approx(0.04, abs=0.015)
+    assert (found.steering.rate, found.throttle.lag_s) == pytest.approx((2.2, 0.22), rel=0.2)
+    assert found.steering.delay_s == pytest.approx(0.1, abs=0.025)
+    assert 0.5 < found.throttle.coasting <= 0.6
+    ours, true = PulseMap(found), PulseMap(actual)
+    for angle in np.linspace(-0.55, 0.55, 9):
+        assert ours.steering_us(angle) == pytest.approx(true.steering_us(angle), abs=10)
+    for speed in (-0.5, -0.2, 0.2, 0.5, 0.8):
+        assert ours.offset_us(speed, speed) == pytest.approx(true.offset_us(speed, speed), abs=5)
+    for key, within in {"up": 0.01, "gyro_scale": 0.004, "gyro_bias": 0.001}.items():
+        assert getattr(found.imu, key) == pytest.approx(getattr(actual.imu, key), abs=within)
+    assert found.imu.accelerometer_bias == pytest.approx((0.3, -0.2, 0.5), abs=0.04)
+    assert found.imu.accelerometer_scale == pytest.approx((1.02, 0.97, 1.0), abs=0.005)
+    assert (found.rc.steering_us, found.board.receiver) == ((1980, 1480, 1020), "three-channel")
+    assert any("trim it to 14" in line for line in case.words)
+    assert 1.2 < found.vehicle.max_speed < 1.5
+    assert case.notebook.file.backup.read_bytes() == case.before
+    for entry in case.notebook.steps:
+        samples = read_samples(tmp_path / "calibrated" / f"{entry['step']}.npz", entry["step"])
+        assert fit_step(entry["step"], samples).settings == entry["saved"]
+
+    found = overlaid(found, {"board": {"receiver": "none"}})
+    robot = RobotPlan("car", found, actual, Pose(1.0, 3.0, 0.0), (Goal(9.0, 2.0, 2.0),))
+    with Simulation(Scenario(ROOM, (robot,))) as simulation:
+        simulation.run()
+    assert_arrived(simulation.robots[0])
+    assert np.sqrt(np.mean(np.square(simulation.robots[0].off_route))) < 0.03
+
+
+def test_a_differential_robot_with_no_imu_trusts_nothing_in_car_toml(tmp_path):
+    believed = ROVER | {"imu": {"enabled": False}}
+    lidar = {"x": -0.1, "y": 0.05, "yaw_deg": 75, "upside_down": True}
+    actual = believed | {"lidar": lidar, "steering": {"inverted": True, "balance": -0.04}}
+    actual |= {"vehicle": ROVER["vehicle"] | {"track": 0.42}, "throttle": {"full_speed": 2.0}}
+    case = Case(tmp_path, actual, believed)
+    found = case.run("steering")
+    assert found.steering.inverted
+    assert (found.vehicle.track, found.steering.balance) == pytest.approx((0.42, -0.04), abs=0.01)
+    assert found.lidar == Config().lidar
+    assert any("calibrate lidar" in line for line in case.words)
+
+
+@pytest.mark.parametrize(
+    ("trouble", "steps", "believed", "cause"),
+    [
+        ("stand", ALL, {}, "on a stand"),
+        ("cramped", ALL, {}, "too cramped"),
+        ("flat-battery", ALL, {}, "battery is flat (it reads 5.9 V)"),
+        ("flat-battery", ALL, {"battery": {"low_volts": 7}}, "battery is flat, at 5.9 V"),
+        ("bumped-imu", ALL, {}, "IMU was bumped"),
+        ("bumped-imu", ["imu"], {}, "IMU was bumped"),
+    ],
+)
+def test_a_refusal_names_its_cause_and_changes_nothing(tmp_path, trouble, steps, believed, cause):
+    case = Case(tmp_path, believed=believed, trouble=trouble)
+    assert cause in case.refusal(*steps)
+    assert case.path.read_bytes() == case.before
+    assert not list(tmp_path.glob("*.bak"))
+
+
+def test_it_does_not_move_without_consent(tmp_path):
+    case = Case(tmp_path)
+    case.workshop.owner._agrees, start = lambda _: False, case.body.pose
+    assert "did not let it move" in case.refusal("throttle")
+    assert case.body.pose == start
+
+
+def test_the_sticks_stop_it_with_no_brake_pulse_that_would_reverse_it(tmp_path):
+    case = Case(tmp_path, believed={"throttle": {"reverse": "double-tap"}})
+    board = case.workshop.rig.board
+    case.when(
+        lambda: case.body.speed > 0.15, lambda: setattr(board.inputs, "rc_us", (1800, 1500, 1500))
+    )
+    assert "transmitter took over" in case.refusal("lidar")
+    assert board.pulses[1] == 1500
+
+
+@pytest.mark.parametrize("finished", [[], ["lidar"]])
+def test_each_guard_stops_it_and_finished_steps_are_kept(tmp_path, finished):
+    case = Case(tmp_path, {"lidar": {"yaw_deg": 90}})
+
+    def put_a_box_in_its_way():
+        x, y, _ = case.body.pose.then(Pose(0.85, 0.0))
+        add_block(case.workshop, x - 0.15, y - 0.15, x + 0.15, y + 0.15)
+
+    def is_time():
+        done = [entry["step"] for entry in case.notebook.steps]
+        return done == finished and case.body.speed > (0.7 if finished else 0.15)
+
+    case.when(is_time, put_a_box_in_its_way)
+    assert "the guard stopped the car" in case.refusal(*ALL)
+    assert case.workshop.rig.board.pulses[1] == 1500 or not case.workshop.rig.lidar.is_scanning
+    assert load_config(case.path).lidar.yaw_deg == pytest.approx(90 * len(finished), abs=1)
+
+
+def test_a_mast_beside_the_lidar_is_no_obstacle(tmp_path, monkeypatch):
+    alter_samples(monkeypatch, lambda degrees, mm: np.where(abs(degrees % 360 - 97) < 8, 170, mm))
+    case = Case(tmp_path)
+    ((first, last),) = case.run("lidar").lidar.blocked_deg
+    assert any(Question.OWN_PARTS.value in line for line in case.words)
+    assert math.isclose((first + last) / 2, -90, abs_tol=5) and 16 <= last - first < 26
+
+
+@pytest.mark.parametrize("radio_off", ["silent", "neutral", "hold", "preset"])
+def test_what_the_receiver_does_with_the_radio_off(tmp_path, radio_off):
+    case = Case(tmp_path, {"rc": {"radio_off": radio_off}})
+    start = case.body.pose
+    assert case.run("rc").rc.radio_off == radio_off
+    assert any("transmitter off, the" in line for line in case.words) == (radio_off != "silent")
+    assert case.body.pose == start
+
+
+def test_a_slow_robot_need_not_be_sure_of_its_dead_band_to_the_microsecond(tmp_path):
+    found = Case(tmp_path, PRESETS["burger"], PRESETS["burger"]).run("throttle")
+    assert found.throttle.full_speed == pytest.approx(0.3, abs=0.03)

@@ -1,0 +1,1 @@
+"""Each command's arguments. It imports what it needs as it starts, to start quickly."""
