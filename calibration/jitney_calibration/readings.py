@@ -16,6 +16,7 @@ _SENSOR = r"(?:raw[_.]?)?(?:linear_)?(?:a|acc[a-z]*|gf)[_.]?"
 _COLUMN = re.compile(
     rf"(?P<before>{_SENSOR})?(?P<axis>[xyz])(?:_?axis)?(?P<after>_?acc[a-z]*)?(?:_?raw|_?[(\[].*|_m/?s.*|_m?g)?"
 )
+SUMMARY = re.compile(r"(total|sum|mean|average)s?:?", re.IGNORECASE)  # a spreadsheet's last row
 UNIT = re.compile(r"[(\[]?[^\d\s]*[\^²]?2?[)\]]?")
 
 
@@ -28,6 +29,8 @@ def read_readings(path: Path) -> Table:
     for number, line in enumerate(lines[first:], first + 1):
         cells = cells_of(line, delimiter)
         if not any(cells) or COMMENT.match(cells[0]) or cells == header:
+            continue
+        if SUMMARY.fullmatch(cells[0]):
             continue
         row = [number_in(cells[column]) if column < len(cells) else math.nan for column in columns]
         if not rows and all(map(UNIT.fullmatch, cells)):

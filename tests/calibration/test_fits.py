@@ -68,7 +68,7 @@ def test_too_few_attitudes_are_refused(attitudes):
     st.sampled_from(["", "My IMU, on 3 May\r\n\r\n"]),
 )
 def test_readings_as_people_save_them(tmp_path_factory, header, delimiter, encoding, title):
-    lines = "\r\n".join([header, "0,1.5,-2,3e2", "1,4,5.25,-6", ""]).replace(",", delimiter)
+    lines = "\r\n".join([header, "0,1.5,-2,3e2", "1,4,5.25,-6", "Total,5,3,294"]).replace(",", delimiter)
     path = tmp_path_factory.mktemp("readings") / "imu.csv"
     path.write_bytes(
         (title + lines.replace(".", "," if delimiter == ";" else ".")).encode(encoding)
