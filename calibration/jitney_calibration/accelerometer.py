@@ -19,6 +19,7 @@ APART = math.cos(math.radians(15))
 SQUARE = 0.03  # of gravity: how far the middles of opposite faces may lie apart
 # What one gravity reads as: in g, m/s², milli-g or an MPU's counts. A BNO055's are as milli-g.
 UNITS = 1.0, GRAVITY, 1000.0, 2048.0, 4096.0, 8192.0, 16384.0
+MOST_UNEQUAL = 1.12
 UNSIGNED = 32768.0
 TOO_FEW = "Rest it on each of its six sides, for two seconds or more each"
 
@@ -46,6 +47,8 @@ def fit_readings(readings: Table) -> Result:
     plot = Plot("Rest", "Gravity before and after, m/s²", (numbers, before), (numbers, after))
     misfit = "gravity reads differently from rest to rest: it was bumped or shaken. " + TOO_FEW
     is_poor = np.abs(after - GRAVITY).max() > 0.15
+    if scale.max() > MOST_UNEQUAL * scale.min():  # six rows always fit, even with a slip in them
+        misfit, is_poor = "its axes' scales are too unequal to be true. Check the readings", True
     return Result(values, settings, [plot], notes, misfit if is_poor else "")
 
 

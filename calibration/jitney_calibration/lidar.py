@@ -197,15 +197,15 @@ def _fit_y(motion: Motion, known: Config, yaw: float) -> tuple[Fit, Plot]:
 def _blocked_sectors(
     sight: Table, yaw_deg: float, upside_down: bool
 ) -> tuple[list[list[int]], Plot]:
-    """The car's own parts turn with the lidar, so their shadows keep sharp edges. An open door's
-    is smeared by the turning."""
+    """The car's own parts turn with the lidar, so their shadows stay put whichever way it faces.
+    That of an open door or a pane of glass moves."""
     bearings = np.arange(-180, 180)
     own = np.floor((bearings + 0.5 - yaw_deg) * (-1 if upside_down else 1)).astype(int) % 360
-    shares = (sight[:, 1] / np.maximum(sight[:, 0], 1))[own]
+    shares, least = sight[own].T
     silent, sectors, seeing = shares < SILENT, [], np.ones(360)
     for first in np.flatnonzero(silent & ~np.roll(silent, 1)).tolist():
         last = first + int(np.argmin(np.roll(silent, -first)))
-        if min(shares[first - EDGE_DEG], shares[(last + EDGE_DEG) % 360]) > SEEING:
+        if min(least[first - EDGE_DEG], least[(last + EDGE_DEG) % 360]) > SEEING:
             sectors.append([(first - 1) % 360 - 180, (last + 1) % 360 - 180])
             seeing[np.arange(first - 1, last + 1) % 360] = 0
     x = np.linspace(-179.5, 179.5, 360)

@@ -11,7 +11,7 @@ class Question(Enum):
     TURNED_LEFT = "Did its nose just swing to its own left? It goes on when you answer."
     WHEELS_TURNED = "The car did not move. Did its wheels turn?"
     SIX_FACES = "Measure the accelerometer too? You would rest the car on each of its six sides."
-    RADIO_IS_OFF = "Keep holding it left, and switch the transmitter off. Is it off?"
+    RADIO_IS_OFF = "Keep holding it, and switch the transmitter off. Is it off?"
     FASTER = "Raise max_speed to that?"
 
     @property

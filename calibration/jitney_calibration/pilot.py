@@ -22,6 +22,7 @@ LOOK_S, LONGEST_STOP_S = 0.32, 6.0
 STILL = 0.025  # m/s, and twice that in rad/s
 LANE_MARGIN = 0.35
 SAG = 0.75
+STEADY_S = 0.85  # sooner it is still gaining, so its stop looks long, and each move gets shorter
 
 
 class Pilot:
@@ -61,6 +62,8 @@ class Pilot:
     async def send(self, first_us: float, second_us: float, wish: Rates) -> None:
         """For one turn of the task. `wish` is what the pulses should bring about."""
         self._look()
+        if self.bed.sticks_moved:  # perhaps between two moves, when the board did not mind
+            raise RefusalError("the transmitter took over. Leave its sticks at rest")
         if objection := self._objection(wish):
             raise RefusalError(objection)
         self.bed.topics.pulses.publish(Pulses(self.bed.now, round(first_us), round(second_us)))
@@ -103,9 +106,9 @@ class Pilot:
             if sense * (to - self.state.pose.x) < likely**2 / (2 * self.coasting):
                 break
             await self.drive(speed, turning())
-        cut = self.state
+        cut, is_steady = self.state, self.bed.now - began > STEADY_S
         await self.rest(turning())
-        if abs(cut.speed) > 4 * STILL:
+        if is_steady and abs(cut.speed) > 4 * STILL:
             rolled = max(cut.pose.distance_to(self.state.pose), 0.01)
             self.coasting = min(max(cut.speed**2 / (2 * rolled), 0.1), 2.0)
         return abs(cut.speed)

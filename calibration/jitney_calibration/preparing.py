@@ -2,15 +2,42 @@
 
 import math
 
+from jitney.config import Config
 from jitney.geometry import Pose
 from jitney_calibration import gyro
 from jitney_calibration.person import Question
 from jitney_calibration.results import RefusalError
-from jitney_calibration.testbed import Testbed, cautious_settings
+from jitney_calibration.testbed import START_S, Testbed, cautious_settings
 
 STANDING_S = 1.6
 SPARE = 0.2  # as one step does not end just where it began
 CREEP = 0.03
+CREEPING = (
+    "the car moves by itself. Level the floor, or correct [throttle] neutral_us to a pulse at "
+    "which it stands"
+)
+USUAL_NEUTRAL_US, HARMLESS_US = 1500, 15
+
+
+async def connect(bed: Testbed) -> None:
+    """An unusual neutral may be a mistake that drives the car, so the lidar watches it begin."""
+    is_unusual = abs(bed.known.throttle.neutral_us - USUAL_NEUTRAL_US) > HARMLESS_US
+    if is_unusual:
+        await bed.wait_for_lidar()
+        bed.begin()
+    bed.may_connect = True
+    if not is_unusual:
+        return
+    await bed.until(lambda: _has_crept(bed) or bed.board.health.latest.working, START_S)
+    if await bed.until(lambda: _has_crept(bed), STANDING_S):
+        await bed.set_board(cautious_settings(Config(vehicle=bed.known.vehicle)))
+        raise RefusalError(CREEPING)
+    bed.tracker = None
+
+
+def _has_crept(bed: Testbed) -> bool:
+    assert bed.tracker
+    return bed.tracker.pose_at(bed.now).distance_to(Pose()) > CREEP
 
 
 async def prepare(bed: Testbed, plan: str) -> None:
@@ -27,6 +54,7 @@ async def prepare(bed: Testbed, plan: str) -> None:
     )
     if not await bed.ask(Question.MAY_MOVE):
         raise RefusalError("you did not let it move. Run this again when it may")
+    bed.sticks_at_consent, bed.sticks_moved = (bed.topics.board.latest or report).rc_us, False
     await _check_room(bed, wanted)
     has_imu = await bed.has_imu()
     bed.begin()
@@ -34,11 +62,8 @@ async def prepare(bed: Testbed, plan: str) -> None:
     assert bed.tracker
     if len(bed.tracker.scans) < 4:
         raise RefusalError("the lidar's scans stopped. Check its cable and its power")
-    if bed.tracker.pose_at(bed.now).distance_to(Pose()) > CREEP:
-        raise RefusalError(
-            "the car moves by itself. Level the floor, or correct [throttle] neutral_us to a "
-            "pulse at which it stands"
-        )
+    if _has_crept(bed):
+        raise RefusalError(CREEPING)
     if has_imu:
         gyro.check_undisturbed(bed.rows("imu"))
 

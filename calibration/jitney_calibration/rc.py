@@ -38,16 +38,20 @@ async def gather(bed: Testbed) -> Samples:
             await bed.have_done(chore, partial(_is_held_away, bed, column, away))
             bed.marks[chore.name] = bed.now
             away.append(_held(bed)[column])
-    await bed.have_done(Chore.LEFT, partial(_is_held_away, bed, STEERING, [rest[STEERING]]))
+    others = [rest[THROTTLE], _held(bed)[THROTTLE]]
+    await bed.have_done(Chore.REVERSE, partial(_is_held_away, bed, THROTTLE, others))
     bed.marks["on"] = bed.now
     if not await bed.ask(Question.RADIO_IS_OFF):
         raise RefusalError("the transmitter was not switched off. Run this again")
     await bed.runtime.sleep(2 * HOLD_S + 1)  # a failsafe may take a second
     bed.marks["off"] = bed.now
-    samples = await bed.samples()
-    # Until then the receiver may be giving anything, which the board must not pass on.
+    return await bed.samples()
+
+
+async def wait_for_the_radio(bed: Testbed, samples: Samples) -> None:
+    """Until then the receiver may be giving anything, which the board must not pass on."""
+    rest = between(samples.sticks, 0.0, samples.marks["rest"])[-1].tolist()
     await bed.have_done(Chore.RADIO_ON, partial(_is_back_at, bed, rest))
-    return samples
 
 
 def _pinned(known: Config) -> tuple[int, ...]:
@@ -107,6 +111,6 @@ def _with_the_radio_off(rest: Table, on: Table, off: Table) -> str:
         return "silent"
     if off[-1, LOSSES] > on[-1, LOSSES]:
         return "third-silent"
-    if abs(off[-1, THROTTLE] - rest[-1, THROTTLE]) > 2 * STEADY_US:
-        return "preset"
-    return "hold" if abs(off[-1, STEERING] - on[-1, STEERING]) < STEADY_US else "neutral"
+    if abs(off[-1, THROTTLE] - rest[-1, THROTTLE]) < 2 * STEADY_US:
+        return "neutral"
+    return "hold" if abs(off[-1, THROTTLE] - on[-1, THROTTLE]) < STEADY_US else "preset"

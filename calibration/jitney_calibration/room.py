@@ -1,6 +1,7 @@
 """The floor that the car needs, and what its lidar sees of it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from jitney.messages import Scan
 
 STRAYS = 2  # so many near returns in a scan may be noise
 OWN_EDGE_DEG = 3
+FACING, FEWEST_SCANS = math.radians(10), 6
 
 
 class Room:
@@ -43,13 +45,19 @@ class Room:
         return replace(scan, ranges=scan.ranges * ~is_own)
 
 
-def sight(scans: Sequence[Scan]) -> Table:
-    counts = np.zeros((360, 2))
-    for scan in scans:
-        degrees = _degrees(scan.angles)
-        counts[:, 0] += np.bincount(degrees, minlength=360)
-        counts[:, 1] += np.bincount(degrees[scan.ranges > 0], minlength=360)
-    return counts
+def sight(scans: Sequence[Scan], headings: Sequence[float]) -> Table:
+    """The most and the least that each degree saw, among the ways that the car has faced."""
+    facing = defaultdict[int, list[Scan]](list)
+    for scan, heading in zip(scans, headings, strict=True):
+        facing[round(heading / FACING)].append(scan)
+    shares = [_shares(group) for group in facing.values() if len(group) >= FEWEST_SCANS]
+    return np.column_stack([pick(shares or [np.ones(360)], axis=0) for pick in (np.max, np.min)])
+
+
+def _shares(scans: Sequence[Scan]) -> Vector:
+    degrees = _degrees(np.concatenate([scan.angles for scan in scans]))
+    returns = np.bincount(degrees, np.concatenate([scan.ranges > 0 for scan in scans]), 360)
+    return np.asarray(returns / np.maximum(np.bincount(degrees, minlength=360), 1))
 
 
 def _degrees(angles: Vector) -> NDArray[np.int64]:

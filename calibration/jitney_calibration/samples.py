@@ -33,7 +33,7 @@ class Samples:
     pulses: Table  # t, and the board's two outputs from then on; 0 if they are not known
     imu: Table  # t, acceleration and turning, as the chip gives them
     sticks: Table  # t, steering, throttle, and how often the board has lost the radio
-    sight: Table  # for each of the lidar's own degrees: its samples, and those that saw the room
+    sight: Table  # for each of the lidar's own degrees: the most and the least that it saw
     marks: dict[str, float]  # when each part of the procedure ended
 
     def course(self) -> Table:

@@ -12,6 +12,7 @@ from jitney.geometry import Pose
 from jitney.runtime.tasks import Task
 from jitney_calibration import imu, lidar, model, rc, sides, steering, throttle
 from jitney_calibration.person import Question
+from jitney_calibration.preparing import connect
 from jitney_calibration.results import MissingPartError, RefusalError, Result
 from jitney_calibration.samples import Samples
 from jitney_calibration.testbed import Testbed
@@ -37,6 +38,20 @@ def steps_for(config: Config) -> dict[str, Step]:
         "imu": Step(imu.gather, imu.fit_samples),
         "rc": Step(rc.gather, rc.fit_samples),
     }
+
+
+def check_same_car(then: Config, now: Config) -> None:
+    """Old samples hold only for the car that they were taken on."""
+
+    def basis(config: Config) -> tuple[object, ...]:
+        body = config.vehicle
+        return body.kind, body.wheelbase, config.throttle.neutral_us
+
+    if basis(then) != basis(now):
+        raise RefusalError(
+            "those samples were taken with another kind of vehicle, wheelbase or throttle "
+            "neutral. Measure it on the floor"
+        )
 
 
 def fit_step(name: str, samples: Samples) -> Result:
@@ -69,6 +84,7 @@ class Calibration:
 
     async def _run(self) -> None:
         try:
+            await connect(self._bed)
             for name in self._names:
                 await self._do(name)
             await self._offer_speed()
@@ -76,6 +92,7 @@ class Calibration:
                 await self._bed.set_board(protocol.settings(self._keeper.config()))
         except Exception as error:  # were the task to crash, it would start again, and move the car
             self.error = self.error or error
+            self._bed.person.tell("Before driving by radio, switch the motor board off and on.")
         self.is_over = True
         while True:
             await self._bed.runtime.sleep(3600)
@@ -88,7 +105,8 @@ class Calibration:
         for needed in steps_for(bed.known)[name].needs:
             if needed not in self._measured:
                 bed.person.tell(f"\nFirst the {needed}, as car.toml may be wrong about it.")
-                await self._measure(needed, keep=False)
+                # A differential robot's two directions make sense only together.
+                await self._measure(needed, keep=needed == "throttle")
                 self._compare_lidar(needed)
         bed.person.tell(f"\nCalibrating the {name}.")
         try:
@@ -111,6 +129,8 @@ class Calibration:
             return result
 
         result = await bed.think(conclude)
+        if name == "rc":
+            await rc.wait_for_the_radio(bed, samples)
         if result.objection:
             raise RefusalError(result.objection)
         bed.learn(result.settings)

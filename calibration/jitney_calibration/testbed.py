@@ -34,6 +34,7 @@ from jitney_calibration.tracking import Tracker, refined
 
 T = TypeVar("T")
 START_S, CHORE_S = 15.0, 90.0
+TOUCH_US = 120
 THINKING_S = 1.0  # on a server
 
 
@@ -47,6 +48,8 @@ class Testbed:
         self._rows: dict[str, list[tuple[float, ...]]] = {"pulses": [], "imu": [], "sticks": []}
         self._tracked: Tracker | None = None
         self._radio_losses = self._stops = 0
+        self.may_connect = False
+        self.sticks_at_consent, self.sticks_moved = (0, 0), False
         ports = supervised(ports, runtime)
         self.lidar = lidar = Lidar(runtime, ports, _for_raw_scans(config), topics.scan)
         self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, lambda: True)
@@ -58,7 +61,7 @@ class Testbed:
             Task("lidar", lidar.run, 100, 20),
             Task("imu", imu.run, 50, 5),
             Task("panel", panel.run, 50, 1),
-            Task("board", self.board.run, 16, 2),
+            Task("board", self._run_board, 16, 2),
         ]
         topics.scan.listen(self._track)
         topics.pulses.listen(self._note_pulses)
@@ -138,7 +141,12 @@ class Testbed:
         scans, track = tracker.scans if tracker else [], np.empty((0, 4))
         if tracker and len(scans) > 1:
             track = await self.think(partial(refined, scans, np.array(tracker.rows)))
-        return Samples(self.known, track, pulses, imu, sticks, sight(scans), self.marks)
+        seen = sight(scans, [row[3] for row in tracker.rows[1:]] if tracker else [])
+        return Samples(self.known, track, pulses, imu, sticks, seen, self.marks)
+
+    async def _run_board(self) -> None:
+        await self.until(lambda: self.may_connect, math.inf)
+        await self.board.run()
 
     def _track(self, scan: Scan | None) -> None:
         if scan and self.tracker:
@@ -154,6 +162,8 @@ class Testbed:
             is_lost = report.why_stopped == protocol.reason_text(protocol.RADIO_LOST)
             self._radio_losses += is_lost and report.stops != self._stops
             self._stops = report.stops
+            pairs = zip(report.rc_us, self.sticks_at_consent, strict=True)
+            self.sticks_moved |= any(us and was and abs(us - was) > TOUCH_US for us, was in pairs)
             self._rows["sticks"].append((self.now, *report.rc_us, self._radio_losses))
 
     def _note_motion(self, motion: Motion | None) -> None:

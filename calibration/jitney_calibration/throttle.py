@@ -99,7 +99,10 @@ def fit_samples(samples: Samples) -> Result:
         misfit = MISFIT
     throttle = _settings(known, found, reach) | {"reverse": kind}
     values = _values(found, throttle, float(motion.speeds.max()))
-    return Result(values, {"throttle": throttle}, _plots(motion, known, found), misfit=misfit)
+    settings = {"throttle": throttle}
+    if known.vehicle.kind == "differential":  # the left motor's direction depends on both
+        settings["steering"] = {"inverted": known.steering.inverted}
+    return Result(values, settings, _plots(motion, known, found), misfit=misfit)
 
 
 def speed_to_offer(config: Config) -> float:

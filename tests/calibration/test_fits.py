@@ -20,6 +20,7 @@ from jitney_calibration.editing import ConfigFile
 from jitney_calibration.readings import read_readings
 from jitney_calibration.results import RefusalError, Value
 from jitney_calibration.samples import Samples, encoded, read_samples
+from jitney_calibration.steps import check_same_car
 from jitney_tools.sim.body import Body
 from tests.support import assert_arrived, driven
 
@@ -68,7 +69,9 @@ def test_too_few_attitudes_are_refused(attitudes):
     st.sampled_from(["", "My IMU, on 3 May\r\n\r\n"]),
 )
 def test_readings_as_people_save_them(tmp_path_factory, header, delimiter, encoding, title):
-    lines = "\r\n".join([header, "0,1.5,-2,3e2", "1,4,5.25,-6", "Total,5,3,294"]).replace(",", delimiter)
+    lines = "\r\n".join([header, "0,1.5,-2,3e2", "1,4,5.25,-6", "Total,5,3,294"]).replace(
+        ",", delimiter
+    )
     path = tmp_path_factory.mktemp("readings") / "imu.csv"
     path.write_bytes(
         (title + lines.replace(".", "," if delimiter == ";" else ".")).encode(encoding)
@@ -157,3 +160,15 @@ def test_car_toml_keeps_its_comments_its_link_and_every_backup(tmp_path):
 )
 def test_a_value_shows_as_many_digits_as_it_is_sure_of(value, words):
     assert str(Value("", *value)) == words
+
+
+def test_a_slip_in_six_rows_is_refused():
+    assert (
+        "too unequal"
+        in fit_readings(np.where(FACES == -9.81, [-9.81, -9.81, -6.8], FACES)).objection
+    )
+
+
+def test_samples_of_another_car_are_refused():
+    with pytest.raises(RefusalError, match="another kind"):
+        check_same_car(Config(), load_config("burger"))

@@ -108,10 +108,13 @@ def test_a_differential_robot_with_no_imu_trusts_nothing_in_car_toml(tmp_path):
     believed = ROVER | {"imu": {"enabled": False}}
     lidar = {"x": -0.1, "y": 0.05, "yaw_deg": 75, "upside_down": True}
     actual = believed | {"lidar": lidar, "steering": {"inverted": True, "balance": -0.04}}
-    actual |= {"vehicle": ROVER["vehicle"] | {"track": 0.42}, "throttle": {"full_speed": 2.0}}
+    actual |= {
+        "vehicle": ROVER["vehicle"] | {"track": 0.42},
+        "throttle": {"full_speed": 2.0, "inverted": True},
+    }
     case = Case(tmp_path, actual, believed)
     found = case.run("steering")
-    assert found.steering.inverted
+    assert (found.left_inverted, found.throttle.inverted) == (False, True)
     assert (found.vehicle.track, found.steering.balance) == pytest.approx((0.42, -0.04), abs=0.01)
     assert found.lidar == Config().lidar
     assert any("calibrate lidar" in line for line in case.words)
@@ -190,3 +193,36 @@ def test_what_the_receiver_does_with_the_radio_off(tmp_path, radio_off):
 def test_a_slow_robot_need_not_be_sure_of_its_dead_band_to_the_microsecond(tmp_path):
     found = Case(tmp_path, PRESETS["burger"], PRESETS["burger"]).run("throttle")
     assert found.throttle.full_speed == pytest.approx(0.3, abs=0.03)
+
+
+def test_a_wrong_neutral_is_caught_before_any_step(tmp_path):
+    case = Case(tmp_path, believed={"throttle": {"neutral_us": 1600}})
+    start = case.body.pose
+    assert "moves by itself" in case.refusal("rc")
+    assert case.workshop.rig.board.pulses[1] == 1500 and case.body.pose.distance_to(start) < 0.8
+
+
+def test_a_stick_that_is_moved_between_two_moves_stops_it_too(tmp_path):
+    case = Case(tmp_path)
+    inputs, start = case.workshop.rig.board.inputs, case.body.pose
+    asked = []
+    case.when(lambda: case.workshop.owner.has_begun, lambda: asked.append(case.workshop.time))
+    for after_s, us in ((0.5, 2000), (1.0, 1500)):
+        case.when(
+            lambda after_s=after_s: asked and case.workshop.time > asked[0] + after_s,
+            lambda us=us: setattr(inputs, "rc_us", (us, 1500, 1500)),
+        )
+    assert "transmitter took over" in case.refusal("lidar")
+    assert case.body.pose == start
+
+
+@pytest.mark.parametrize("width_deg", [30, 70])
+def test_a_window_in_the_room_is_no_blocked_sector(tmp_path, monkeypatch, width_deg):
+    case = Case(tmp_path)
+
+    def with_glass(degrees, mm):
+        bearings = (math.degrees(case.body.pose.yaw) - degrees) % 360
+        return np.where(bearings < width_deg, 0, mm)
+
+    alter_samples(monkeypatch, with_glass)
+    assert case.run("lidar").lidar.blocked_deg == ()

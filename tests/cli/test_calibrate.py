@@ -21,7 +21,7 @@ def test_on_a_terminal_it_waits_for_consent_and_a_key_stops_it(bench):
         try:
             assert any("May it move?" in line for line in process.stderr)
             assert bench.rig.body.pose == start
-            os.write(keyboard, b"y\n")
+            os.write(keyboard, b"yes\n")
             wait_until(lambda: abs(bench.rig.body.speed) > 0.05)
             os.write(keyboard, b" ")
             assert json.loads(process.communicate(timeout=30)[0])["refusal"] == "you stopped it"

@@ -19,7 +19,7 @@ from jitney_calibration.drives import read_drive
 from jitney_calibration.readings import read_readings
 from jitney_calibration.results import RefusalError
 from jitney_calibration.samples import read_samples
-from jitney_calibration.steps import ALL, Calibration, fit_step
+from jitney_calibration.steps import ALL, Calibration, check_same_car, fit_step
 from jitney_calibration.testbed import Testbed
 from jitney_tools.cli.console import agrees, prepare_kernels, say, show
 from jitney_tools.cli.keyboard import Keyboard
@@ -101,7 +101,9 @@ def _refit(step: str, source: Path, notebook: Notebook) -> None:
     with open_input(source) as file:
         magic = file.read(5)
     if magic.startswith(b"PK") and step != "model":
-        notebook.keep(step, fit_step(step, read_samples(source, step)))
+        samples = read_samples(source, step)
+        check_same_car(samples.known, notebook.config())
+        notebook.keep(step, fit_step(step, samples))
     elif step == "imu" and magic != b"\x89MCAP":
         notebook.keep(step, fit_readings(read_readings(source)), is_whole=False)
     elif step == "model":

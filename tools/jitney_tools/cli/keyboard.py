@@ -6,7 +6,7 @@ import time
 from jitney_calibration.person import Chore, Question
 from jitney_tools.cli.console import say
 
-HABIT_S = 1.0  # an Enter so soon after an answer is a part of it
+HABIT_S = 1.0  # for the rest of an answer, and its Enter; the car waits that long
 
 
 class Keyboard:
@@ -15,20 +15,24 @@ class Keyboard:
     def __init__(self, yes: bool) -> None:
         self.has_gone = False
         self._yes = yes
-        self._is_asked = self._has_objected = False
+        self._asked: Question | None = None
+        self._has_objected = False
         self._answered_at = -math.inf
         self._answer: bool | None = None
 
     def press(self, typed: str) -> None:
         word = typed.strip("\r\n").lower()
         self.has_gone |= not typed
-        is_habit = not word and time.monotonic() < self._answered_at + HABIT_S
-        if self._is_asked and word in ("y", "n"):
-            self._is_asked, self._has_objected, self._answer = False, False, word == "y"
-            self._answered_at = time.monotonic()
+        is_habit = word in ("", "e", "s", "es", "o") and self._is_answering()
+        if self._asked and word in ("y", "n", "yes", "no"):
+            self._has_objected &= self._asked is not Question.MAY_MOVE
+            self._asked, self._answer, self._answered_at = None, "y" in word, time.monotonic()
             say("Yes." if self._answer else "No.")
-        elif not self._is_asked and not is_habit:
+        elif not self._asked and not is_habit:
             self._has_objected = True
+
+    def _is_answering(self) -> bool:
+        return time.monotonic() < self._answered_at + HABIT_S
 
     def tell(self, words: str) -> None:
         say(words)
@@ -38,11 +42,11 @@ class Keyboard:
 
     def ask(self, question: Question) -> None:
         is_given = self._yes and question.is_an_offer
-        self._is_asked, self._answer = not is_given, is_given or None
+        self._asked, self._answer = None if is_given else question, is_given or None
         say(f"{question.value} {'Yes.' if is_given else '[y/n]'}")
 
     def answer(self) -> bool | None:
-        return self._answer
+        return None if self._is_answering() else self._answer
 
     def wants_to_stop(self) -> bool:
         return self._has_objected
