@@ -31,6 +31,7 @@ lint: $(READY) $(STUBS)
 bench: $(READY) $(PEERS)
 	@tools/need icp-slam:mrpt-apps /usr/share/mrpt/config_files:mrpt-common
 	@tools/need g++:g++ /usr/share/ompl:libompl-dev /usr/include/eigen3:libeigen3-dev
+	@tools/need ip:iproute2 unshare:util-linux
 	PYTHONPATH=$(abspath $(PEERS)) $(BIN)/jitney bench
 
 $(READY): pyproject.toml requirements.lock

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from jitney.car import Car
+from jitney.files.places import Places
 from jitney.files.settings import load_config
 from jitney.geometry import Pose
 from jitney.messages import Goal
@@ -17,6 +18,7 @@ from jitney.vehicle import Vehicle
 from jitney_tools.sim import lidar_packets
 from jitney_tools.sim.faults import Fault
 from jitney_tools.sim.floors import floor
+from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import Parts
 from jitney_tools.sim.scenario import RobotPlan, Scenario
 from jitney_tools.sim.simulation import Simulation
@@ -56,6 +58,8 @@ def scene(
     vehicle="f1tenth",
     folder=None,
     paced=False,
+    link=None,
+    safe_points=(),
     **parts,
 ):
     config = load_config(vehicle, settings or {})
@@ -63,9 +67,9 @@ def scene(
     goals = tuple(Goal(*goal) for goal in goals)
     robot = RobotPlan("car", config, hardware, pose(*start), goals, knows_map, Parts(**parts))
     faults = tuple(Fault("car", *fault) for fault in faults)
-    return Simulation(
-        Scenario(grid, (robot,), 90.0, walkers, faults, slowdown), seed, paced, folder
-    )
+    happenings = 90.0, walkers, faults, slowdown, Places(safe_points=safe_points)
+    link = None if link is None else LinkPlan(**link)
+    return Simulation(Scenario(grid, (robot,), *happenings, link), seed, paced, folder)
 
 
 def told(simulation, start, grid=None, graph=None):

@@ -17,8 +17,10 @@ import numpy as np
 from jitney.config import CONTROLLERS, PLANNERS, Config
 from jitney.drivers.board.driver import Board
 from jitney.drivers.imu.driver import Imu
+from jitney.drivers.modem.driver import Modem
 from jitney.drivers.panel import Panel
 from jitney.drivers.rplidar.driver import Lidar
+from jitney.driving.jobs import Jobs
 from jitney.driving.localising import Localiser
 from jitney.driving.mission import Mission
 from jitney.driving.placing import Placer
@@ -28,19 +30,21 @@ from jitney.driving.topics import Topics
 from jitney.geometry import ORIGIN, Pose
 from jitney.grid import Grid
 from jitney.messages import Health
-from jitney.orders import Choose, Go, KeepOut, Locate, Order, Steer, SwitchTask
+from jitney.orders import Choose, Go, KeepOut, Locate, Order, RunAt, Steer, SwitchTask
 from jitney.planning.costmap import Costmap, GrowingMap
 from jitney.plugins import resolve
 from jitney.runtime.ports import Ports, supervised
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.tasks import Task
 from jitney.slam.graph import Graph
+from jitney.uplink.offload import Offload
+from jitney.uplink.wire import Link
 from jitney.vehicle import Vehicle
 
 
 class Car:
     """With no `grid` it maps as it goes, extending `graph` if that is given. `start` is its pose
-    on the map. With None it finds that itself."""
+    on the map. With None it finds that itself. With no `link`, it has no uplink at all."""
 
     FIXED_TASKS = ("guard", "panel")  # nobody may stop these
 
@@ -53,14 +57,17 @@ class Car:
         grid: Grid | None = None,
         keep_out: Grid | None = None,
         graph: Graph | None = None,
+        link: Link | None = None,
     ) -> None:
         self.config, self.start_pose, self.grid, self.keep_out = config, start, grid, keep_out
         self.runtime, self.topics = runtime, Topics(config.driving)
         topics, vehicle = self.topics, Vehicle.from_config(config)
         ports = supervised(ports, runtime)
 
+        self.offload = offload = Offload(runtime, topics, config, link) if link else None
+        jobs = offload or Jobs(runtime, vehicle)
         self._placer = placer = Placer(runtime, topics, grid or graph or Graph(), start)
-        self._localiser = localiser = Localiser(runtime, topics, config, placer)
+        self._localiser = localiser = Localiser(runtime, topics, config, placer, jobs)
         lidar = Lidar(runtime, ports, config, topics.scan)
         self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, localiser.is_resting)
         board = Board(runtime, ports, config, topics.pulses, topics.board, lambda: lidar.port)
@@ -68,9 +75,14 @@ class Car:
         battery = safety.battery
         panel = Panel(runtime, ports, config.panel, topics.status, battery.health, topics.veto)
         self._costmap = costmap = Costmap(placer.map, keep_out)
-        mission = Mission(runtime, topics, vehicle, costmap, config.planning)
+        mission = Mission(runtime, topics, vehicle, costmap, config, jobs)
         self.health_topics = {"lidar": lidar.health, "imu": imu.health, "board": board.health}
         self.health_topics |= {"battery": battery.health, "panel": panel.health}
+        control, uplink_tasks = partial(follow_route, runtime, topics, vehicle, jobs), []
+        if offload:
+            modem = Modem(runtime, ports, config.uplink.modem_port, topics.signal)
+            self.health_topics |= {"modem": modem.health, "uplink": offload.health}
+            uplink_tasks = [Task("modem", modem.run, 0.5, 20), Task("uplink", offload.run, 5, 5)]
 
         # Each with its rate in Hz, and its budget in milliseconds on a Pi.
         self._tasks = (
@@ -81,11 +93,10 @@ class Car:
             Task("match", localiser.match, 1, 20),  # on each new turn of the lidar
             Task("costmap", partial(keep_costmap, runtime, topics, vehicle, costmap), 1, 15),
             Task("mission", mission.run, 10, 20),  # planning itself is a job
-            Task(
-                "control", partial(follow_route, runtime, topics, vehicle), 20, 10
-            ),  # and on scans
+            Task("control", control, 20, 10),  # and on scans
             Task("guard", safety.run, 18, 5),  # and on each command
             Task("board", board.run, 16, 2),  # and on each new pair of pulses
+            *uplink_tasks,
             *(Task(name, partial(resolve(name, {}), self), 10, 5) for name in config.driving.tasks),
         )
         self.planners = dict.fromkeys([*PLANNERS, config.driving.planner])
@@ -150,6 +161,9 @@ class Car:
         elif isinstance(order, KeepOut):
             self._costmap.set_zones([np.array(zone, np.float64) for zone in order.zones])
             topics.lanes.publish(order.lanes)
+            topics.safe_points.publish(order.safe_points)
+        elif isinstance(order, RunAt) and self.offload:
+            self.offload.settings[order.job] = order.offload
         elif isinstance(order, Choose):
             chosen = {key: name for key, name in vars(order).items() if name}
             topics.driving.publish(msgspec.structs.replace(topics.driving.latest, **chosen))

@@ -23,6 +23,8 @@ Points = tuple[tuple[float, float], ...]
 FULL_THROTTLE_US = 500  # from neutral
 PLANNERS = "hybrid", "astar", "theta", "rrt", "rrtstar", "voronoi", "lanes"
 CONTROLLERS = "mpc", "pursuit", "stanley", "lqr", "band", "tree"
+JOBS = "planning", "detection", "control"
+Offloading = Literal["auto", "always", "never"]
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -254,8 +256,20 @@ class RecordingConfig(Section, frozen=True):
 
 
 class UplinkConfig(Section, frozen=True):
-    offload: Literal["auto", "always", "never"] = "auto"
+    offload: Offloading = "auto"
     on_loss: Literal["continue", "safe_point", "stop"] = "continue"
+    credentials: Annotated[str, Meta(pattern=r"^[^\x00]*$")] = ""  # with none, there is no uplink
+    edge: str = ""  # HOST:PORT, if not that of the credentials
+    over: Literal["modem", "any"] = "modem"
+    modem_port: str = "auto"
+    planning: Offloading | None = None  # None: as `offload`
+    detection: Offloading | None = None
+    control: Offloading | None = None
+    buffer: Annotated[int, Meta(ge=4, le=1000)] = 10  # waypoints, a metre apart
+
+    @property
+    def by_job(self) -> dict[str, str]:
+        return {job: getattr(self, job) or self.offload for job in JOBS}
 
 
 class Config(Section, frozen=True):

@@ -10,6 +10,7 @@ from jitney.geometry import Pose, placed
 from jitney.kernels import Table, Vector
 
 LONGEST_GUESS_S = 1.0
+LINK_SILENCE_S = 1.0  # ten pings
 Lane = tuple[tuple[float, float], tuple[float, float]]  # from, to
 
 
@@ -248,4 +249,35 @@ class Progress:
 
     outcome: Outcome
     remaining: tuple[Goal, ...]
-    reason: str = ""
+    reason: str = ""  # why it cannot go on
+    remark: str = ""  # on how it goes on
+
+
+@dataclass(frozen=True)
+class Signal:
+    """The modem's."""
+
+    trouble: str  # why it is not on a network, and the remedy
+    technology: str = ""
+    rsrp_dbm: float | None = None
+    sinr_db: float | None = None
+
+    @property
+    def is_weak(self) -> bool:
+        return (self.rsrp_dbm or 0) < -110 or (self.sinr_db or 0) < 0
+
+    def __str__(self) -> str:
+        power = "" if self.rsrp_dbm is None else f", {self.rsrp_dbm:.0f} dBm"
+        noise = "" if self.sinr_db is None else f", SINR {self.sinr_db:.0f} dB"
+        return self.trouble or f"{self.technology}{power}{noise}"
+
+
+@dataclass(frozen=True)
+class Contact:
+    """With the edge."""
+
+    heard_at: float
+    is_farewell: bool = False
+
+    def holds_at(self, now: float) -> bool:
+        return now - self.heard_at < LINK_SILENCE_S and not self.is_farewell

@@ -52,10 +52,11 @@ class Locate:
 
 @dataclass(frozen=True)
 class KeepOut:
-    """And the lanes that the `lanes` planner keeps to."""
+    """And the lanes that the `lanes` planner keeps to, and where to wait out a lost link."""
 
     zones: tuple[Zone, ...]
     lanes: tuple[Lane, ...] = ()
+    safe_points: Zone = ()
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,15 @@ class Choose:
 
 
 @dataclass(frozen=True)
+class RunAt:
+    job: str
+    offload: str
+
+
+@dataclass(frozen=True)
 class SwitchTask:
     name: str
     to: Literal["start", "stop", "restart"]
 
 
-Order = Arm | Stop | ShutDown | Go | Steer | Locate | KeepOut | Choose | SwitchTask
+Order = Arm | Stop | ShutDown | Go | Steer | Locate | KeepOut | Choose | RunAt | SwitchTask

@@ -1,39 +1,16 @@
 """The page, in real Chromium, as a phone and as a laptop."""
 
 import math
-import os
-import shutil
 import subprocess
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from jitney_tools.sim.scenario import WalkerPlan
 from tests.support import JITNEY, driven, on_a_thread, pose, wait_until
 
-SCREENS = {
-    "phone": {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True},
-    "laptop": {"viewport": {"width": 1280, "height": 760}},
-}
 NASTY = "<script>window.hacked=1</script><img src=x>"
 expect.set_options(timeout=40_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium") or "chromium")
-
-
-@pytest.fixture(params=SCREENS)
-def page(request, browser):
-    with browser.new_context(**SCREENS[request.param]) as context:
-        page, errors = context.new_page(), []
-        page.on("pageerror", lambda error: errors.append(error))
-        yield page
-        if (folder := os.environ.get("JITNEY_SCREENSHOTS")) and not page.is_closed():
-            page.screenshot(path=f"{folder}/{request.node.name}.png")
-    assert errors == []
 
 
 def view(page, script):

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from jitney.config import Offloading
 from jitney.files.places import Name, Number, Places, Spot
 
 Share = Annotated[float, Meta(ge=-1, le=1)]
@@ -53,6 +54,11 @@ class Choose(Action):
     controller: str | None = None
 
 
+class Offload(Action):
+    job: Literal["planning", "detection", "control"]
+    to: Offloading
+
+
 class Task(Action):
     name: str
     to: Literal["start", "stop", "restart"]
@@ -62,4 +68,4 @@ class Seek(Action):
     seconds: Annotated[float, Meta(ge=0, le=1e7)]
 
 
-AnyAction = Stop | Arm | Go | Steer | Locate | Mark | Save | Load | Choose | Task | Seek
+AnyAction = Stop | Arm | Go | Steer | Locate | Mark | Save | Load | Choose | Offload | Task | Seek

@@ -1,7 +1,6 @@
 """A running car behind the dashboard: turns actions into orders, and keeps the map's marks."""
 
 import asyncio
-import math
 import time
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 from jitney import orders
 from jitney.car import Car
 from jitney.dashboard import actions, view
+from jitney.dashboard.controls import Controls
 from jitney.dashboard.keeper import Keeper
 from jitney.dashboard.tiles import Tiles
 from jitney.errors import InputError
@@ -20,7 +20,6 @@ from jitney.planning.costmap import Costmap
 from jitney.planning.planner import goal_trouble
 from jitney.vehicle import Vehicle
 
-HOLD_S = 1.0  # how long the controls stay with whoever last steered
 CONFIRM_S = 1.0
 FARTHEST_UNMAPPED_GOAL = 200.0
 
@@ -33,10 +32,9 @@ class LiveCar:
     ) -> None:
         self.tiles = Tiles()
         self.keeper = Keeper(car, map_file)
-        self._car, self._loop, self._maps = car, loop, maps
+        self.car, self._loop, self._maps = car, loop, maps
         self._stops = 0
-        self._driver: object = None
-        self._steered_at = -math.inf
+        self._controls = Controls()
         car.topics.shift.listen(self._move_zones)
 
     @property
@@ -44,26 +42,27 @@ class LiveCar:
         return self.keeper.marks
 
     def motion(self) -> dict[str, Any]:
-        return view.motion(self._car)
+        return view.motion(self.car)
 
     def condition(self) -> dict[str, Any]:
-        state = self._car.topics.state.latest
-        return view.condition(self._car) | {
-            "map": self.tiles.survey(self._car.map_source, state.pose if state else None),
+        state = self.car.topics.state.latest
+        return view.condition(self.car) | {
+            "map": self.tiles.survey(self.car.map_source, state.pose if state else None),
             "marks": self.marks,
-            "maps": sorted(path.parent.name for path in self._maps.glob("*/map.yaml")),
+            "maps": self.saved_maps(),
             "marks_saved": self.keeper.map_file is not None,
         }
 
+    def saved_maps(self) -> list[str]:
+        return sorted(path.parent.name for path in self._maps.glob("*/map.yaml"))
+
     async def do(self, action: actions.AnyAction, who: object) -> None:
-        """Raises InputError if it is refused. Anyone may stop, but only one drives at a time."""
+        """Raises InputError if it is refused."""
+        self._controls.claim(action, who)
         if isinstance(action, actions.Stop):
             self._stops += 1
             await self._order(orders.Stop())
-        elif who != self._driver and time.monotonic() - self._steered_at < HOLD_S:
-            raise InputError("Someone else is driving. Wait until they let go, or press STOP.")
         elif isinstance(action, actions.Steer):
-            self._driver, self._steered_at = who, time.monotonic()
             await self._order(orders.Steer(action.forward, action.left))
         elif isinstance(action, actions.Mark | actions.Save | actions.Load):
             await self._keep(action)
@@ -71,11 +70,11 @@ class LiveCar:
             await self._direct(action)
 
     async def leave(self, who: object) -> None:
-        if who == self._driver and time.monotonic() - self._steered_at < HOLD_S:
+        if self._controls.are_with(who):
             await self._order(orders.Steer(0.0, 0.0))
 
     async def _direct(self, action: actions.AnyAction) -> None:
-        car = self._car
+        car = self.car
         if isinstance(action, actions.Go):
             name = next((goal for goal in action.goals[-1:] if isinstance(goal, str)), "")
             last = len(action.goals) - 1
@@ -91,6 +90,10 @@ class LiveCar:
             _check_among(action.planner, list(car.planners))
             _check_among(action.controller, list(car.controllers))
             await self._order(orders.Choose(action.planner, action.controller))
+        elif isinstance(action, actions.Offload):
+            if car.offload is None:
+                raise InputError("This car has no uplink. Set [uplink] credentials in car.toml.")
+            await self._order(orders.RunAt(action.job, action.to))
         elif isinstance(action, actions.Task):
             _check_among(action.name, [n for n in car.runtime.timings if n not in car.FIXED_TASKS])
             await self._order(orders.SwitchTask(action.name, action.to))
@@ -116,22 +119,22 @@ class LiveCar:
             await asyncio.to_thread(keeper.save, path.parent, keep_marks_there=True)
 
     def _move_zones(self, shift: Pose) -> None:
-        if self.marks.keep_outs or self.marks.lanes:  # an order is an input, and waits its turn
-            self._loop.call_soon(self._car.order, self.marks.order())
+        if (order := self.marks.order()) != orders.KeepOut(()):
+            self._loop.call_soon(self.car.order, order)  # an input, which waits its turn
 
     def _goal(self, spot: tuple[float, ...] | str, passing: bool) -> Goal:
         if isinstance(spot, str):
             _check_among(spot, list(self.marks.places))
         goal = Goal(*(self.marks.places[spot] if isinstance(spot, str) else spot))
-        state = self._car.topics.state.latest
+        state = self.car.topics.state.latest
         if (
             state
-            and not self._car.grid
+            and not self.car.grid
             and state.pose.distance_to(goal.pose) > FARTHEST_UNMAPPED_GOAL
         ):
             raise InputError(f"{goal} is over 200 m away. Give a nearer goal, in metres.")
-        if grid := self._car.grid:
-            vehicle = Vehicle.from_config(self._car.config)
+        if grid := self.car.grid:
+            vehicle = Vehicle.from_config(self.car.config)
             walls = Costmap(grid).near(goal.pose, vehicle.outline.reach + 1).clearance()
             if trouble := goal_trouble(walls, vehicle, goal, passing):
                 raise InputError(f"T{trouble[1:]}.")
@@ -139,7 +142,7 @@ class LiveCar:
 
     async def _arm(self, *first: orders.Order) -> None:
         # Until the board has confirmed a stop, it would take that stop for the end of this arming.
-        topics, stops, deadline = self._car.topics, self._stops, time.monotonic() + CONFIRM_S
+        topics, stops, deadline = self.car.topics, self._stops, time.monotonic() + CONFIRM_S
         while not topics.status.latest.armed and (report := topics.board.latest) and report.armed:
             if time.monotonic() > deadline:
                 break
@@ -147,13 +150,13 @@ class LiveCar:
         if stops != self._stops:
             raise InputError("Someone has pressed STOP.")
         await self._order(*first, orders.Arm())
-        if not (status := self._car.topics.status.latest).armed:
+        if not (status := self.car.topics.status.latest).armed:
             raise InputError(f"The car {status.reason}.")
 
     async def _order(self, *all_orders: orders.Order) -> None:
         async def on_the_cars_loop() -> None:
             for order in all_orders:
-                self._car.order(order)
+                self.car.order(order)
 
         await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(on_the_cars_loop(), self._loop))
 

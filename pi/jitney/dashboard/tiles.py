@@ -13,6 +13,7 @@ from jitney.geometry import Pose
 from jitney.grid import LIKELY_WALL, UNKNOWN, Box, Grid
 from jitney.kernels import Cells
 from jitney.planning.costmap import GrowingMap
+from jitney.uplink.tiles import box_of, places_in
 
 SIDE = 256
 REMEMBERED = 512
@@ -31,13 +32,18 @@ class Tiles:
         if source is not self._source:
             self._source, self._versions, self._edition = source, {}, secrets.token_hex(4)
         box, lattice = source.box, source.lattice
-        near = _covering(lattice.box_around([pose], CHANGES_WITHIN)) if pose else []
-        for tile in _covering(box):
+        near = places_in(lattice.box_around([pose], CHANGES_WITHIN), SIDE) if pose else []
+        for tile in places_in(box, SIDE):
             if not isinstance(source, Grid) and (tile in near or tile not in self._versions):
                 self._versions[tile] = zlib.crc32(self._shades(*tile).tobytes())
-        tiles = [(*tile, self._versions.get(tile, 0)) for tile in _covering(box)]
+        tiles = [(*tile, self._versions.get(tile, 0)) for tile in places_in(box, SIDE)]
         layout = {"origin": lattice.origin, "resolution": lattice.resolution, "box": box}
         return layout | {"edition": self._edition, "side": SIDE, "tiles": tiles}
+
+    def outdate(self, box: Box | None) -> None:
+        """It has changed there, or everywhere, however far from the car."""
+        for tile in places_in(box, SIDE) if box else list(self._versions):
+            self._versions.pop(tile, None)
 
     def picture(self, column: int, row: int) -> bytes:
         return self._encoded(column, row, (self._edition, self._versions.get((column, row))))
@@ -49,11 +55,6 @@ class Tiles:
         return file.getvalue()
 
     def _shades(self, column: int, row: int) -> Cells:
-        box = Box(column * SIDE, row * SIDE, (column + 1) * SIDE, (row + 1) * SIDE)
+        box = box_of((column, row), SIDE)
         cells = self._source.crop(box) if self._source else np.full(box.shape, UNKNOWN, np.int8)
         return np.asarray(np.add(cells != UNKNOWN, cells >= LIKELY_WALL, dtype=np.int8))
-
-
-def _covering(box: Box) -> list[tuple[int, int]]:
-    columns = range(box.left // SIDE, (box.right - 1) // SIDE + 1)
-    return [(c, r) for c in columns for r in range(box.bottom // SIDE, (box.top - 1) // SIDE + 1)]

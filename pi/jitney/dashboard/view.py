@@ -14,7 +14,7 @@ SCAN_POINTS, ROUTE_POINTS = 300, 120
 MODE_WORDS = {Mode.MANUAL: "Not armed", Mode.ARMED: "Ready", Mode.DRIVING: "Driving"}
 
 
-def motion(car: Car) -> dict[str, Any]:
+def motion(car: Car, scan_points: int = SCAN_POINTS) -> dict[str, Any]:
     """What changes from moment to moment."""
     topics = car.topics
     state, status, progress = topics.state.latest, topics.status.latest, topics.progress.latest
@@ -29,9 +29,9 @@ def motion(car: Car) -> dict[str, Any]:
         "confidence": round(state.confidence, 2) if state else 0.0,
         "speed": round(state.speed, 2) if state else 0.0,
         "goals": [[goal.x, goal.y, goal.yaw] for goal in progress.remaining],
-        "scan": _few(placed(cloud.pose, cloud.points), SCAN_POINTS) if cloud else [],
-        "route": _few(following.route.poses[following.index :], ROUTE_POINTS) if following else [],
-        "predicted": _few(following.predicted, 12) if following else [],
+        "scan": few(placed(cloud.pose, cloud.points), scan_points) if cloud else [],
+        "route": few(following.route.poses[following.index :], ROUTE_POINTS) if following else [],
+        "predicted": few(following.predicted, 12) if following else [],
         "movers": topics.movers.latest.at(state.time).round(2).tolist() if state else [],
     }
 
@@ -50,7 +50,16 @@ def condition(car: Car) -> dict[str, Any]:
         "tasks": tasks,
         "planner": [driving.planner, list(car.planners)],
         "controller": [driving.controller, list(car.controllers)],
+        "jobs": _jobs(car),
     }
+
+
+def _jobs(car: Car) -> dict[str, list[str]]:
+    """Each one's setting, where it last ran, and why."""
+    if car.offload is None:
+        return {}
+    settings, ledgers = car.offload.settings, car.offload.ledgers
+    return {job: [settings[job], *ledger.choice[:2]] for job, ledger in ledgers.items()}
 
 
 def _words(car: Car) -> str:
@@ -67,6 +76,6 @@ def _words(car: Car) -> str:
     return MODE_WORDS.get(status.mode, "Stopped") + (f": {reason}" if reason else "")
 
 
-def _few(points: Table, most: int) -> list[list[float]]:
+def few(points: Table, most: int) -> list[list[float]]:
     chosen = np.linspace(0, len(points) - 1, min(len(points), most)).round().astype(int)
     return list(points[chosen, :2].round(2).tolist())

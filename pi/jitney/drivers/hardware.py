@@ -13,6 +13,7 @@ import smbus2
 from serial.tools import list_ports
 
 from jitney.drivers.gpio import Gpio
+from jitney.drivers.modem.manager import Manager
 from jitney.drivers.rplidar.library import LibraryReader
 from jitney.runtime.ports import Measure, SerialDevice
 
@@ -27,7 +28,7 @@ class HardwarePorts:
         self._serials: dict[str, serial.Serial] = {}
         self._readers: dict[str, LibraryReader] = {}
         self._buses: dict[int, smbus2.SMBus] = {}
-        self._gpio = Gpio()
+        self._gpio, self._modem_manager = Gpio(), Manager()
         self._i2c_thread = ThreadPoolExecutor(1, "i2c")
         self._last_transfer: Future[Any] | None = None
 
@@ -91,6 +92,9 @@ class HardwarePorts:
 
     def write_pin(self, pin: int, high: bool) -> None:
         self._gpio.write(pin, high)
+
+    def read_modem_manager(self) -> str | None:
+        return self._modem_manager.read()
 
     def _transfer(self, call: Callable[..., T], *arguments: int) -> T:
         """On a thread, since the kernel takes a second to give up on a stuck bus."""

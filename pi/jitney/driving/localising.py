@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jitney.config import Config
 from jitney.control.response import Response
+from jitney.driving.jobs import Jobs
 from jitney.driving.placing import Placer
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose, moved
 from jitney.kernels import Table
-from jitney.messages import BoardReport, Scan, State
+from jitney.messages import BoardReport, Cloud, Scan, State
 from jitney.obstacles.tracking import Tracker
 from jitney.runtime.supervisor import Supervisor
 from jitney.slam.ekf import COMMANDS, GYRO, NOTHING, STEERING, TICKS, Sources
@@ -26,10 +28,12 @@ DOUBT_OF_CHANGE = 5.0
 
 
 class Localiser:
-    def __init__(self, runtime: Supervisor, topics: Topics, config: Config, placer: Placer) -> None:
+    def __init__(
+        self, runtime: Supervisor, topics: Topics, config: Config, placer: Placer, jobs: Jobs
+    ) -> None:
         vehicle = Vehicle.from_config(config)
         self._runtime, self._topics, self._vehicle, self._placer = runtime, topics, vehicle, placer
-        self._odometry, self._tracker = Odometry(runtime.now), Tracker()
+        self._odometry, self._tracker, self._jobs = Odometry(runtime.now), Tracker(), jobs
         self._response = Response(vehicle)
         topics.effort.listen(self._response.take)
         self._wheel = Wheel(config.board.metres_per_tick)
@@ -106,15 +110,28 @@ class Localiser:
         change, self._matched_speed = abs(self._rates[0] - self._matched_speed), self._rates[0]
         travel = travel._replace(wander=travel.wander + DOUBT_OF_CHANGE * change)
         travel = TICKS if self._wheel.is_credible else travel
+        self._jobs.settle()
         ignored = self._tracker.discs((float(scan.times[0]) + scan.time) / 2)
         fix = self._odometry.track(scan, self._recent(), Sources(travel, turning), ignored)
-        fix = replace(fix, cloud=self._tracker.take(fix.cloud))
+        tracker = self._tracker
+        tracker.advance(fix.cloud.time)
+        absorb = partial(self._absorb, fix.cloud)
+        self._jobs.detect(tracker.detector, fix.cloud, tracker.movers.rows, absorb)
+        fix = replace(fix, cloud=tracker.still(fix.cloud))
         if self._placer.take(fix):
             self._publish_state()
+        self._publish_movers()
+        self._topics.cloud.publish(replace(fix.cloud, pose=self._placer.on_map(fix.cloud.pose)))
+
+    def _absorb(self, cloud: Cloud, found: Table) -> None:
+        self._tracker.absorb(cloud, found)
+        if self._topics.movers.latest.time == cloud.time:  # they have come late, from the edge
+            self._publish_movers()
+
+    def _publish_movers(self) -> None:
         frame, predicts = self._placer.locator.frame, self._topics.driving.latest.predict
         self._topics.movers.publish(self._tracker.movers.placed_in(frame, predicts))
         self._topics.suspects.publish(self._tracker.suspects.placed_in(frame, predicts))
-        self._topics.cloud.publish(replace(fix.cloud, pose=self._placer.on_map(fix.cloud.pose)))
 
     def _publish_state(self) -> None:
         estimator, locator = self._odometry.filter, self._placer.locator

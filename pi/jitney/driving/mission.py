@@ -3,7 +3,9 @@
 import math
 
 from jitney.anchors import Pin
-from jitney.config import PlanningConfig
+from jitney.config import Config
+from jitney.driving.jobs import Jobs
+from jitney.driving.outage import Outage
 from jitney.driving.recovery import Recovery, Remedy
 from jitney.driving.routing import Router
 from jitney.driving.topics import Topics
@@ -32,11 +34,13 @@ class Mission:
         topics: Topics,
         vehicle: Vehicle,
         costmap: Costmap,
-        options: PlanningConfig,
+        config: Config,
+        jobs: Jobs,
     ) -> None:
         self._runtime, self._topics = runtime, topics
         self._vehicle, self._costmap = vehicle, costmap
-        self._router = Router(runtime, topics, vehicle, costmap, options)
+        self._router = Router(runtime, topics, vehicle, costmap, config.planning, jobs)
+        self._outage = Outage(runtime, topics, vehicle, costmap, self._router, config.uplink)
         self._recovery = Recovery()
         self._goals: tuple[Goal, ...] = ()
         self._pins: tuple[Pin, ...] = ()  # for all the goals, passed or not
@@ -65,6 +69,7 @@ class Mission:
             return
         self._goals, self._recovery, self._misses = order.goals, Recovery(), 0
         self._pins = tuple(self._topics.anchors.latest.pin(goal.pose) for goal in order.goals)
+        self._outage.take_new_goals()
         self._router.outdate()
         self._router.failure = ""
         if self._goals:
@@ -90,6 +95,14 @@ class Mission:
         self._report()
 
     def _step(self, state: State) -> None:
+        self._outage.step(state, self._goals, self._runtime.now - self._stepped_at)
+        if self._outage.words:
+            self._recovery.excuse()
+            self._report()
+        else:
+            self._pursue_goals(state)
+
+    def _pursue_goals(self, state: State) -> None:
         passing = state.pose.distance_to(self._goals[0].pose) < CHECKPOINT_DISTANCE
         if passing and len(self._goals) > 1:
             self._goals, self._recovery = self._goals[1:], Recovery()
@@ -133,7 +146,9 @@ class Mission:
             self._router.pause()
 
     def _report(self) -> None:
-        self._topics.progress.update(Progress(Outcome.UNDER_WAY, self._goals, self._router.failure))
+        outage = self._outage
+        reason = outage.words if outage.is_waiting else self._router.failure
+        self._topics.progress.update(Progress(Outcome.UNDER_WAY, self._goals, reason, outage.words))
 
     def _end(self, outcome: Outcome, reason: str = "") -> None:
         remaining = self._goals if outcome is Outcome.FAILED else ()

@@ -47,4 +47,4 @@ class Modes:
         if progress.outcome is not Outcome.UNDER_WAY and not by_hand:
             return Status(Mode.ARMED, progress.reason)
         reason = hindrance or ("" if by_hand else progress.reason)
-        return Status(Mode.BLOCKED, reason) if reason else Status(Mode.DRIVING)
+        return Status(Mode.BLOCKED, reason) if reason else Status(Mode.DRIVING, progress.remark)

@@ -1,5 +1,6 @@
 """Keeping a good route under a moving car: when to plan again, and how to join the new plan on."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,18 +8,14 @@ import numpy as np
 
 from jitney.config import PlanningConfig
 from jitney.control.course import SLOWING_SHARE, sight_distance
+from jitney.driving.jobs import Jobs, Planning, Rest
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.messages import Following, Goal, Route, State
-from jitney.planning.costmap import Costmap, clear_under
-from jitney.planning.guide import MAP_CELL_S
-from jitney.planning.methods import PLANNERS
-from jitney.planning.request import Memory, Plan, Planner, Request
-from jitney.plugins import resolve
-from jitney.runtime.jobs import Job
+from jitney.planning.costmap import Costmap
+from jitney.planning.request import Memory, Plan, Request
 from jitney.runtime.supervisor import Supervisor
 from jitney.vehicle import Vehicle
-from jitney.work import Work
 
 MOVING_BUDGET_S, STANDING_BUDGET_S = 2.0, 10.0
 LEAD_S = 0.5  # a plan begins where the car will be after this long
@@ -31,7 +28,7 @@ RETRY_S = 1.0
 
 
 class _Planning(NamedTuple):
-    job: Job[Plan]
+    job: Planning
     joint: int | None  # where on the present route it begins; None from a standstill
 
 
@@ -43,10 +40,13 @@ class Router:
         vehicle: Vehicle,
         costmap: Costmap,
         options: PlanningConfig,
+        jobs: Jobs,
     ) -> None:
         self.failure = ""  # why the last plan found nothing
         self._runtime, self._topics = runtime, topics
         self._vehicle, self._costmap, self._options = vehicle, costmap, options
+        self._jobs = jobs
+        self._rest: Rest | None = None  # of a route that the edge holds
         self._memory: Memory = {}
         self._planning: _Planning | None = None
         self._not_before = 0.0
@@ -69,7 +69,33 @@ class Router:
     @property
     def has_arrived(self) -> bool:
         following = self.following
-        return bool(following and following.done and not self._winding_up and not self._outdated)
+        return bool(following and following.done and self.is_whole)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the route on board leads all the way."""
+        is_all_here = self._rest is None or self._rest.is_whole
+        return bool(self.following) and is_all_here and not self._winding_up and not self._outdated
+
+    @property
+    def is_from_a_buffer(self) -> bool:
+        return self._rest is not None
+
+    @property
+    def left(self) -> float:
+        """Of the route on board."""
+        if following := self.following:
+            return float(np.ptp(following.route.distances[following.index :]))
+        return 0.0
+
+    def do_without_the_rest(self) -> None:
+        if self._rest and not self._rest.is_whole:
+            self._rest.has_failed = True
+
+    def stop(self, state: State) -> None:
+        """Smoothly, along the route."""
+        following = self.following
+        self._wind_up(following, state) if following else self.replace(None)
 
     def outdate(self) -> None:
         """The goals have changed."""
@@ -79,7 +105,7 @@ class Router:
     def replace(self, route: Route | None) -> None:
         """Drive this instead, or just stop, and then plan anew."""
         self._cancel()
-        self._winding_up = True
+        self._winding_up, self._rest = True, None
         self._topics.route.publish(route)
 
     def shift(self, shift: Pose) -> None:
@@ -87,6 +113,7 @@ class Router:
         if following := self.following:
             route = following.route
             self._topics.route.publish(route.part(following.index, len(route)).shifted(shift))
+        self.do_without_the_rest()
         if self._planning:
             self.outdate()
 
@@ -95,7 +122,7 @@ class Router:
         self._not_before = self._runtime.now + PLAN_EVERY_S
 
     def keep(self, state: State, goals: tuple[Goal, ...]) -> None:
-        following = self.following
+        following = self._extended()
         if self._planning:
             if self._planning.job.done:
                 self._adopt(self._planning, state)
@@ -106,8 +133,23 @@ class Router:
             self.replace(None)
         elif not self._winding_up:
             trouble = self._first_tight_place(following)
-            if trouble is not None or self._outdated:
+            if trouble is not None or self._outdated or (self._rest and self._rest.has_failed):
                 self._plan_again(state, goals, following, trouble)
+
+    def request(self, start: Pose, goals: Sequence[Goal], moving: float = 0.0) -> Request:
+        # Two goals at a time are enough to pass the first without stopping.
+        *checkpoints, goal = goals[:2]
+        request = Request(self._vehicle, start, goal, tuple(checkpoints), len(goals) <= 2, moving)
+        lanes = self._topics.lanes.latest
+        return replace(request, options=self._options, lanes=lanes, memory=self._memory)
+
+    def _extended(self) -> Following | None:
+        """Not while a plan is being made, as that is to join on at an index."""
+        following = self.following
+        if following and self._rest and not self._planning and (more := self._rest.more(self.left)):
+            route = following.route
+            self._topics.route.publish(route.part(following.index, len(route)).then(more))
+        return self.following
 
     def _first_tight_place(self, following: Following) -> int | None:
         route, index, walls = following.route, following.index, self._topics.walls.latest
@@ -126,7 +168,8 @@ class Router:
         if abs(state.speed) < STANDING and abs(state.yaw_rate) < STANDING:
             self.replace(None)
             return
-        joint = min(route.index_ahead(index, abs(state.speed) * LEAD_S + 0.1), route.leg_end(index))
+        lead = abs(state.speed) * (LEAD_S + self._jobs.lead_s) + 0.1
+        joint = min(route.index_ahead(index, lead), route.leg_end(index))
         if trouble is not None and trouble <= joint:
             self._wind_up(following, state)
         else:
@@ -137,15 +180,9 @@ class Router:
             return
         route = self._topics.route.latest
         moving = 0.0 if route is None or joint is None else float(route.directions[joint])
-        # Two goals at a time are enough to pass the first without stopping.
-        *checkpoints, goal = goals[:2]
-        request = Request(self._vehicle, start, goal, tuple(checkpoints), len(goals) <= 2, moving)
-        lanes = self._topics.lanes.latest
-        request = replace(request, options=self._options, lanes=lanes, memory=self._memory)
         budget_s = STANDING_BUDGET_S if joint is None else MOVING_BUDGET_S
-        planner = resolve(self._topics.driving.latest.planner, PLANNERS)
-        work = _planning_work(planner, self._costmap.frozen(), request)
-        job = self._runtime.start_job(work, budget_s)
+        planner, request = self._topics.driving.latest.planner, self.request(start, goals, moving)
+        job = self._jobs.plan(planner, self._costmap.frozen(), request, budget_s)
         self._planning, self._outdated = _Planning(job, joint), False
         if joint is None:
             self._topics.route.publish(None)
@@ -163,7 +200,7 @@ class Router:
             if route.distances[route.leg_end(0)] < SLOWING_SHARE * self._braking_distance(state):
                 self._wind_up(following, state)  # it turns back sooner than the car can stop
                 return
-        self._winding_up = False
+        self._winding_up, self._rest = False, planning.job.rest
         self._topics.route.publish(route)
 
     def _wind_up(self, following: Following, state: State) -> None:
@@ -183,12 +220,3 @@ class Router:
         if self._planning:
             self._planning.job.cancel()
         self._planning = None
-
-
-def _planning_work(planner: Planner, costmap: Costmap, request: Request) -> Work[Plan]:
-    goals = *request.checkpoints, request.goal
-    snapshot = costmap.covering([request.start, *(goal.pose for goal in goals)])
-    clear_under(snapshot, request.vehicle.outline, request.start)
-    walls = snapshot.clearance()
-    yield 5 * MAP_CELL_S * snapshot.blocked.size
-    return (yield from planner(walls, request))

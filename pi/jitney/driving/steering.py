@@ -5,13 +5,12 @@ from dataclasses import replace
 
 from jitney.control.course import sight_distance
 from jitney.control.follower import Follower
-from jitney.control.methods import CONTROLLERS
+from jitney.driving.jobs import Jobs
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.messages import Cloud, Command, Movers
 from jitney.orders import Steer
 from jitney.planning.costmap import Costmap
-from jitney.plugins import resolve
 from jitney.runtime.supervisor import Supervisor
 from jitney.vehicle import Vehicle
 
@@ -39,8 +38,8 @@ async def keep_costmap(
         topics.walls.publish(costmap.near(cloud.pose, radius).clearance())
 
 
-async def follow_route(runtime: Supervisor, topics: Topics, vehicle: Vehicle) -> None:
-    controllers = functools.cache(lambda name: resolve(name, CONTROLLERS)(vehicle))
+async def follow_route(runtime: Supervisor, topics: Topics, vehicle: Vehicle, jobs: Jobs) -> None:
+    controllers = functools.cache(jobs.controller)
     follower: Follower | None = None
     while True:
         await runtime.tick(or_on=topics.scan)

@@ -7,6 +7,7 @@ from jitney.messages import (
     BoardReport,
     Cloud,
     Command,
+    Contact,
     Following,
     Gyro,
     Lane,
@@ -18,6 +19,7 @@ from jitney.messages import (
     Rates,
     Route,
     Scan,
+    Signal,
     State,
     Status,
 )
@@ -40,6 +42,9 @@ class Topics:
         self.suspects = Topic(Movers())  # those, and the unproven: driving heeds all
         self.walls: Topic[Clearance | None] = Topic(None)  # near the car
         self.lanes: Topic[tuple[Lane, ...]] = Topic(())
+        self.safe_points: Topic[tuple[tuple[float, float], ...]] = Topic(())
+        self.signal: Topic[Signal | None] = Topic(None)  # None with no modem
+        self.contact: Topic[Contact | None] = Topic(None)  # None until the edge has been heard
         self.route: Topic[Route | None] = Topic(None)
         self.following: Topic[Following | None] = Topic(None)
         self.hand: Topic[Command | None] = Topic(None)  # a person's wish, in place of a route

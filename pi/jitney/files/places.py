@@ -44,7 +44,7 @@ class Places(Section, frozen=True):
 
     def order(self) -> KeepOut:
         """What the car must know of them."""
-        return KeepOut(self.keep_outs, self.lanes)
+        return KeepOut(self.keep_outs, self.lanes, self.safe_points)
 
     def spots(self) -> Iterator[Spot]:
         yield from self.places.values()

@@ -43,13 +43,16 @@ class Detector:
         away hides their own way. Near the `expected` places, it may even have paused."""
         lidar = cloud.pose.then(Pose(*cloud.origin))
         points = placed(cloud.pose, cloud.points)
-        ages = np.subtract(cloud.time, self._viewed_at, self._past.ages)
+        np.subtract(cloud.time, self._viewed_at, self._past.ages)
         found = _grouped(_pieces(self._past, lidar, points, expected), lidar)
-        if ages.min() > VIEW_EVERY_S:
-            view = int(ages.argmax())
-            _note_view(self._past, view, lidar, points)
-            self._viewed_at[view] = cloud.time
+        self.remember(cloud)
         return found
+
+    def remember(self, cloud: Cloud) -> None:
+        if cloud.time - self._viewed_at.max() > VIEW_EVERY_S:
+            view, lidar = int(self._viewed_at.argmin()), cloud.pose.then(Pose(*cloud.origin))
+            _note_view(self._past, view, lidar, placed(cloud.pose, cloud.points))
+            self._viewed_at[view] = cloud.time
 
 
 @kernel

@@ -91,7 +91,7 @@ class Tracker:
     """Its clouds must be in a frame that never jumps."""
 
     def __init__(self) -> None:
-        self._detector, self._names, self._time = Detector(), itertools.count(1), 0.0
+        self.detector, self._names, self._time = Detector(), itertools.count(1), 0.0
         self._tracks: list[_Track] = []
 
     @property
@@ -117,11 +117,19 @@ class Tracker:
 
     def take(self, cloud: Cloud) -> Cloud:
         """Gives what stands still of it."""
+        self.advance(cloud.time)
+        self.absorb(cloud, self.detector.detect(cloud, self.movers.rows))
+        return self.still(cloud)
+
+    def advance(self, time: float) -> None:
         for track in self._tracks:
-            track.advance(max(cloud.time - self._time, 0.0))
-        self._time = time = cloud.time
+            track.advance(max(time - self._time, 0.0))
+        self._time = time
         self._tracks = [track for track in self._tracks if not track.is_lost(time)]
-        found = self._detector.detect(cloud, self.movers.rows)
+
+    def absorb(self, cloud: Cloud, found: Table) -> None:
+        """The detections in the cloud to which it has advanced."""
+        time = cloud.time
         for x, y, _, is_new in self._unclaimed(found):
             place = complex(x, y)
             if abs(place - complex(*cloud.pose[:2])) > NEAREST_BIRTH:
@@ -129,9 +137,11 @@ class Tracker:
                 self._tracks.append(_Track(name, place, time, trail, proofs=int(is_new)))
         for track in self._tracks:
             track.moves = track.moves or track.has_walked(cloud)
+
+    def still(self, cloud: Cloud) -> Cloud:
         if not self._tracks:
             return cloud
-        return replace(cloud, points=outside(cloud.points, cloud.pose, self.discs(time)))
+        return replace(cloud, points=outside(cloud.points, cloud.pose, self.discs(cloud.time)))
 
     def _those_of(self, tracks: list[_Track]) -> Movers:
         rows = np.array([track.row() for track in tracks]).reshape(-1, 5)

@@ -50,17 +50,17 @@ class Costmap:
         self.rebase(base)
 
     def rebase(self, base: Grid | GrowingMap) -> None:
-        self._base, self._lattice, self._live = base, base.lattice, Canvas(np.int8)
+        self._base, self.lattice, self._live = base, base.lattice, Canvas(np.int8)
         self.set_zones(self._zones)
 
     def set_zones(self, zones: list[Table]) -> None:
         """Polygons to keep out of, besides the mask."""
         self._zones, self._keep_out = zones, Canvas(np.int8)
         if self._mask and self._mask.occupied.any():
-            places = self._keep_out.hold(self._lattice.in_cells(self._points_in(self._mask)))
+            places = self._keep_out.hold(self.lattice.in_cells(self._points_in(self._mask)))
             self._keep_out.array[places[:, 1].astype(int), places[:, 0].astype(int)] = 1
         for zone in zones:
-            corners = self._keep_out.hold(self._lattice.in_cells(zone))
+            corners = self._keep_out.hold(self.lattice.in_cells(zone))
             box = bounds(corners)
             picture = Image.new("1", box.shape[::-1])
             ImageDraw.Draw(picture).polygon((corners - box[:2]).ravel().tolist(), 1, 1)
@@ -69,15 +69,15 @@ class Costmap:
             )
 
     def see(self, cloud: Cloud) -> None:
-        rays = self._lattice.in_cells(cloud.rays())
-        mark, clear = (reach / self._lattice.resolution for reach in (MARK_RANGE, CLEAR_RANGE))
+        rays = self.lattice.in_cells(cloud.rays())
+        mark, clear = (reach / self.lattice.resolution for reach in (MARK_RANGE, CLEAR_RANGE))
         reached = rays[0] + np.array([[-clear], [clear]])
         shift = self._live.hold(reached)[0] - reached[0]
         _mark_and_clear(self._live.array, rays + shift, mark, clear)
 
     def forget(self, around: Pose | None = None, radius: float = 0.0) -> None:
         """Live obstacles near a place, or all of them."""
-        box = self._lattice.box_around([around], radius) if around else self._live.box
+        box = self.lattice.box_around([around], radius) if around else self._live.box
         self._live.array[box.within(self._live.box)] = 0
 
     def frozen(self) -> "Costmap":
@@ -88,19 +88,26 @@ class Costmap:
         return other
 
     def near(self, pose: Pose, radius: float) -> Snapshot:
-        return self._snapshot(self._lattice.box_around([pose], radius))
+        return self.snapshot(self.lattice.box_around([pose], radius))
+
+    def along(self, poses: Table, margin: float) -> Snapshot:
+        box = bounds(self.lattice.in_cells(poses[:, :2].copy()))
+        return self.snapshot(box.grown(math.ceil(margin / self.lattice.resolution)))
 
     def covering(self, places: list[Pose]) -> Snapshot:
+        return self.snapshot(self.box_covering(places))
+
+    def box_covering(self, places: list[Pose]) -> Box:
         """Enough of the map to plan between the places."""
         box = self._base.box.grown(1)
         if not isinstance(self._base, Grid):
-            margin = math.ceil(EXPLORING_MARGIN / self._lattice.resolution)
-            box = box.union(self._lattice.box_around(places, 0.0)).grown(margin)
+            margin = math.ceil(EXPLORING_MARGIN / self.lattice.resolution)
+            box = box.union(self.lattice.box_around(places, 0.0)).grown(margin)
         if math.prod(box.shape) > WHOLE_MAP_CELLS:
-            box = box.overlap(self._lattice.box_around(places, WINDOW_MARGIN))
-        return self._snapshot(box)
+            box = box.overlap(self.lattice.box_around(places, WINDOW_MARGIN))
+        return box
 
-    def _snapshot(self, box: Box) -> Snapshot:
+    def snapshot(self, box: Box) -> Snapshot:
         cells, live = self._base.crop(box), self._live.crop(box)
         if isinstance(self._base, Grid):
             blocked = _with_news(cells, live)
@@ -108,10 +115,10 @@ class Costmap:
             blocked = (cells >= LIKELY_WALL) | (live > 0)
         if self._keep_out.array.size:
             blocked |= self._keep_out.crop(box) > 0
-        return Snapshot(blocked, self._lattice.resolution, self._lattice.corner(box))
+        return Snapshot(blocked, self.lattice.resolution, self.lattice.corner(box))
 
     def _points_in(self, mask: Grid) -> Table:
-        parts = math.ceil(mask.resolution / self._lattice.resolution)
+        parts = math.ceil(mask.resolution / self.lattice.resolution)
         rows, columns = np.nonzero(mask.occupied.repeat(parts, 0).repeat(parts, 1))
         centres = (np.column_stack([columns, rows]) + 0.5) * (mask.resolution / parts)
         return placed(mask.origin, centres)

@@ -3,8 +3,11 @@
 from functools import partial
 
 from jitney.planning import astar, lanes, rrt, rrtstar, theta, voronoi
+from jitney.planning.costmap import Snapshot, clear_under
+from jitney.planning.guide import MAP_CELL_S
 from jitney.planning.planner import plan, plan_by
-from jitney.planning.request import Planner
+from jitney.planning.request import Plan, Planner, Request
+from jitney.work import Work
 
 PLANNERS: dict[str, Planner] = {
     "hybrid": plan,
@@ -15,3 +18,11 @@ PLANNERS: dict[str, Planner] = {
     "voronoi": partial(plan_by, voronoi.find),
     "lanes": partial(plan_by, lanes.find),
 }
+
+
+def plan_on(planner: Planner, snapshot: Snapshot, request: Request) -> Work[Plan]:
+    """The job, on the car and at the edge alike."""
+    clear_under(snapshot, request.vehicle.outline, request.start)
+    walls = snapshot.clearance()
+    yield 5 * MAP_CELL_S * snapshot.blocked.size
+    return (yield from planner(walls, request))

@@ -15,7 +15,17 @@ from jitney.grid import Grid
 from jitney.recording import ros
 
 log = logging.getLogger(__name__)
-TOPICS = ("/tf", "/odom", "/cmd_vel", "/plan", "/map", "/status", "/goal", "/jitney/timing")
+TOPICS = (
+    "/tf",
+    "/odom",
+    "/cmd_vel",
+    "/plan",
+    "/map",
+    "/status",
+    "/goal",
+    "/jitney/timing",
+    "/jitney/uplink",
+)
 
 
 class Moment(NamedTuple):
@@ -37,6 +47,7 @@ class Run:
     moments: list[Moment] = field(default_factory=list)
     grid: Grid | None = None
     timing: dict[str, dict[str, float]] = field(default_factory=dict)
+    uplink: list[tuple[float, str, str]] = field(default_factory=list)
 
 
 def read_run(parts: list[Path]) -> Run:
@@ -49,6 +60,9 @@ def read_run(parts: list[Path]) -> Run:
                 if each.topic == "/plan":
                     points = (stamped.pose.position for stamped in message.poses)
                     route = np.array([complex(point.x, point.y) for point in points])
+                elif each.topic == "/jitney/uplink":
+                    what, news = json.loads(message.data)
+                    run.uplink.append((run.moments[-1].t if run.moments else 0.0, what, news))
                 elif each.topic == "/cmd_vel":  # the last of each moment's three
                     stamp = latest["/odom"].header.stamp
                     time = stamp.sec + stamp.nanosec / 1e9

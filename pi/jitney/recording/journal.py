@@ -49,6 +49,7 @@ class Setup(Versioned):
     grid: StoredGrid | None
     keep_out: StoredGrid | None
     graph: bytes | None = None  # the one that it extends, as in its file
+    has_link: bool = False
 
 
 class Batch(msgspec.Struct):

@@ -50,6 +50,7 @@ class Recorder:
         config, now = msgspec.to_builtins(car.config), car.runtime.now
         self._setup = Setup(journal.VERSION, __version__, -1, now, config, car.start_pose, *grids)
         self._setup.graph = encoded_graph(car.graph) if car.graph else None
+        self._setup.has_link = car.offload is not None
         self._notes: deque[tuple[str, float, Any]] = deque()
         self._file: McapFile | None = None
         self._map, self._grid = car.map_for_later(), car.grid
@@ -63,7 +64,12 @@ class Recorder:
         ).items():
             topic.listen(partial(self._note, kind))
         topics.state.listen(self._note_motion)
+        if car.offload:
+            car.offload.channel.refusals.listen(
+                lambda what: self._note("uplink", ["refused", what])
+            )
         self._route = topics.route.latest
+        self._places: dict[str, str] = {}
 
     @contextmanager
     def writing_on_a_thread(self) -> Iterator[None]:
@@ -110,9 +116,23 @@ class Recorder:
         if state and state.time - self._moved_at >= MOTION_EVERY_S:
             self._moved_at = state.time
             self._note("motion", (state, self._car.topics.expected.latest))
+            self._note_the_uplink()
         if state and state.time - self._mapped_at >= MAP_EVERY_S:
             self._mapped_at = state.time
             self._note_now_and_then()
+
+    def _note_the_uplink(self) -> None:
+        """Each time that a job moves, or the link comes or goes."""
+        if offload := self._car.offload:
+            health = offload.health.latest
+            rows = {
+                job: ledger.choice[:2] for job, ledger in offload.ledgers.items() if ledger.answers
+            }
+            rows["link"] = "up" if offload.channel.is_up and health.working else "down", health.text
+            for name, (where, why) in rows.items():
+                if self._places.get(name) != where:
+                    self._places[name] = where
+                    self._note("uplink", [name, f"{where}: {why}"])
 
     def _note_now_and_then(self) -> None:
         self._note("timing", None)
@@ -171,6 +191,8 @@ class Recorder:
             yield "/status", ros.text(str(message))
         elif kind == "order" and isinstance(message, Go):
             yield "/goal", ros.text(message.name or " ".join(map(str, message.goals[-1:])))
+        elif kind == "uplink":
+            yield "/jitney/uplink", ros.text(json.dumps(message))
         elif kind == "timing":
             timings = {name: each.summary() for name, each in self._car.runtime.timings.items()}
             yield "/jitney/timing", ros.text(json.dumps(timings))

@@ -27,6 +27,7 @@ from jitney.runtime.clock import Timer
 from jitney.runtime.jobs import Job
 from jitney.runtime.ports import Ports
 from jitney.runtime.supervisor import Input, Supervisor
+from jitney.uplink.wire import Link
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -97,7 +98,8 @@ class Replay:
         grid, keep_out = (each.grid() if each else None for each in (setup.grid, setup.keep_out))
         graph = decoded_graph(io.BytesIO(setup.graph), path) if setup.graph else None
         ports = cast(Ports, _NoPorts())
-        self.car = Car(config, self._runtime, ports, setup.start, grid, keep_out, graph)
+        link = cast(Link, _NoPorts()) if setup.has_link else None
+        self.car = Car(config, self._runtime, ports, setup.start, grid, keep_out, graph, link)
 
     def run(self) -> Outcome:
         runtime, car, statuses = self._runtime, self.car, list[tuple[float, Status]]()
@@ -133,6 +135,9 @@ class _StillClock:
 
     def work_on(self, job: Job[Any], when_done: Callable[[], None]) -> None:
         """It is done when the recording says that it ended."""
+
+    def took(self, measured_s: float, cost_s: float) -> float:
+        return measured_s
 
 
 class _Replaying(Supervisor):

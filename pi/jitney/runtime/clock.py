@@ -22,6 +22,8 @@ class Clock(Protocol):
 
     def work_on(self, job: Job[Any], when_done: Callable[[], None]) -> None: ...
 
+    def took(self, measured_s: float, cost_s: float) -> float: ...
+
 
 class RealClock:
     """An asyncio loop's monotonic time, with a worker thread for each job."""
@@ -44,6 +46,9 @@ class RealClock:
 
         threading.Thread(target=work, name="job", daemon=True).start()
 
+    def took(self, measured_s: float, cost_s: float) -> float:
+        return measured_s
+
 
 class VirtualClock(RealClock):
     """On a `VirtualLoop`. A slice takes its estimated cost, on a computer `slowdown` times slower
@@ -60,9 +65,13 @@ class VirtualClock(RealClock):
         else:
             self._loop.call_later(cost * self._slowdown, self.work_on, job, when_done)
 
+    def took(self, measured_s: float, cost_s: float) -> float:
+        return cost_s * self._slowdown
+
 
 class VirtualLoop(asyncio.SelectorEventLoop):
-    """Skips to its next timer. If `paced`, it waits for the real clock to get there too."""
+    """Skips to its next timer. If `paced`, it waits for the real clock to get there too, and
+    heeds real sockets meanwhile."""
 
     def __init__(self, paced: bool = False) -> None:
         self._skipper = _Skipper(paced)
@@ -81,7 +90,10 @@ class _Skipper(selectors.SelectSelector):
     def select(self, timeout: float | None = None) -> list[Any]:
         if timeout is None:
             raise RuntimeError("nothing is left to happen in virtual time")
-        self.now += timeout
-        if self._began is not None:
-            time.sleep(max(self._began + self.now - time.monotonic(), 0.0))
-        return []
+        if self._began is None:
+            self.now += timeout
+            return []
+        due = self.now + timeout
+        ready = super().select(max(self._began + due - time.monotonic(), 0.0))
+        self.now = min(max(time.monotonic() - self._began, self.now), due) if ready else due
+        return ready

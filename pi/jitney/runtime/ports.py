@@ -42,6 +42,9 @@ class Ports(Protocol):
 
     def write_pin(self, pin: int, high: bool) -> None: ...
 
+    def read_modem_manager(self) -> str | None:
+        """What it says of its modem; nothing if it has none. None until it has answered."""
+
 
 def supervised(ports: Ports, supervisor: Supervisor) -> Ports:
     """The same ports, with every answer passing through the supervisor."""

@@ -27,7 +27,7 @@ RESTART_S = 0.5
 
 class Input(NamedTuple):
     time: float
-    kind: Literal["start", "timer", "job", "order", "port", "stop"]
+    kind: Literal["start", "timer", "job", "order", "news", "port", "stop"]
     source: str
     value: Any = None
 
@@ -53,6 +53,8 @@ class Supervisor:
         self.now = clock.time()
         self.inputs = Topic(Input(self.now, "start", ""))  # all of them, in order
         self.orders: Topic[Any] = Topic(None)
+        self.news = Topic(b"")  # from the link
+        self.finished = Topic("")  # each job's name
         self.crashes = Topic("")
         self.jobs: dict[str, Job[Any]] = {}
         self.stopped: set[str] = set()  # tasks that a person has stopped
@@ -92,6 +94,9 @@ class Supervisor:
         """From a person, or a program that stands in for one. Not for tasks to call."""
         self._arrive("order", "", order)
 
+    def hear(self, news: bytes) -> None:
+        self._arrive("news", "", news)
+
     def deliver(self, event: Input) -> None:
         self.now = event.time
         late_s = self.now - self._tasks[event.source].until if event.kind == "timer" else 0.0
@@ -103,8 +108,12 @@ class Supervisor:
             self._wake(self._tasks[event.source])
         elif event.kind == "order":
             self.orders.publish(event.value)
-        elif error := self.jobs.pop(event.source).close(self.now):
-            self._report_crash(event.source, error)
+        elif event.kind == "news":
+            self.news.publish(event.value)
+        else:
+            if error := self.jobs.pop(event.source).close(self.now):
+                self._report_crash(event.source, error)
+            self.finished.publish(event.source)
         while self._ready:
             self._take_turn(self._ready.popleft())
 
@@ -118,6 +127,12 @@ class Supervisor:
         self.inputs.publish(Input(self.now, "port", source, answer))
         return answer
 
+    def timed(self, function: Callable[[], T], cost_s: float) -> tuple[T, float]:
+        """Its answer, and how long it took, which is an input. `cost_s` is as a slice's."""
+        began, answer = time.perf_counter(), function()
+        measured_s = time.perf_counter() - began
+        return answer, self.use_port("stopwatch", lambda: self._clock.took(measured_s, cost_s))
+
     def start_job(self, work: Work[T], budget_s: float) -> Job[T]:
         name = f"{self._current.task.name} job {next(self._job_numbers)}"
         job = self.jobs[name] = Job(work, self.now, budget_s)
@@ -125,8 +140,10 @@ class Supervisor:
         return job
 
     @types.coroutine
-    def sleep(self, seconds: float) -> Generator[_Wait, None, None]:
-        yield _Wait(self.now + seconds, None)
+    def sleep(
+        self, seconds: float, or_on: Topic[Any] | None = None
+    ) -> Generator[_Wait, None, None]:
+        yield _Wait(self.now + seconds, or_on)
 
     @types.coroutine
     def tick(self, or_on: Topic[Any] | None = None) -> Generator[_Wait, None, None]:
@@ -137,7 +154,10 @@ class Supervisor:
         yield _Wait(running.next_tick, or_on)
 
     def _arrive(
-        self, kind: Literal["start", "timer", "job", "order"], source: str, value: object = None
+        self,
+        kind: Literal["start", "timer", "job", "order", "news"],
+        source: str,
+        value: object = None,
     ) -> None:
         self.deliver(Input(self._clock.time(), kind, source, value))
 

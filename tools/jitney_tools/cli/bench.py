@@ -15,9 +15,12 @@ from jitney_tools.bench import (
     laps,
     localising,
     mapping,
+    offloading,
     planning,
     posegraphs,
+    serving,
     solver,
+    wire,
 )
 from jitney_tools.bench.common import Bench, Figure
 from jitney_tools.cli.console import prepare_kernels, say
@@ -45,6 +48,11 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     "scenarios": driving.scenarios,
     "calibration": calibrating.random_cars,
     "accelerometers": calibrating.accelerometers,
+    "outage": offloading.outage,
+    "offload-planning": offloading.planning,
+    "offload-driving": offloading.driving,
+    "wire": wire.on_the_wire,
+    "fifty-cars": serving.fifty_cars,
     "solver": solver.solver,
     "dashboard": dashboard.dashboard,
     "simulator": driving.simulator,

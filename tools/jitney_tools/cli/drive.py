@@ -1,6 +1,7 @@
 """One drive of a real car, with a terminal and signals as its controls."""
 
 import asyncio
+import re
 import signal
 
 from jitney.anchors import Pin
@@ -104,8 +105,11 @@ class Drive:
         held_up = waiting and not status.armed and waiting not in news.values()
         news["car"] = f"{status}; not ready: {waiting}" if held_up else str(status)
         for name, text in news.items():
-            if self._said.get(name) != text:
-                self._said[name] = text
+            gist = (
+                re.sub(r"\d+", "", text) if name in ("modem", "uplink") else text
+            )  # ever changing
+            if self._said.get(name) != gist:
+                self._said[name] = gist
                 say(f"{name}: {text}")
 
     def _press(self, key: str) -> None:

@@ -10,11 +10,12 @@ import typer
 
 from jitney import __version__
 from jitney.errors import InputError
-from jitney_tools.cli.commands import car, desk, remote
+from jitney_tools.cli.commands import car, desk, edge, remote
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for group in (car, remote, desk):
     app.add_typer(group.app)
+app.add_typer(edge.app, name="edge")
 
 
 def _print_version(asked: bool) -> None:

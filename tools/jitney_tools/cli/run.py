@@ -18,6 +18,9 @@ from jitney.recording.recorder import Recorder
 from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
 from jitney.runtime.supervisor import Supervisor
+from jitney.uplink.credentials import credentials_of
+from jitney.uplink.network import Udp
+from jitney.vehicle import Vehicle
 from jitney_tools.cli.console import find_config, prepare_kernels, show
 from jitney_tools.cli.drive import Drive
 from jitney_tools.cli.ground import Ground
@@ -43,15 +46,23 @@ def run_car(
     map_file, grid, graph, keep_out, start, goals = ground
     ports = HardwarePorts()
     _check_ports(ports, config, config_name or "car.toml")
+    credentials = credentials_of(config.uplink)
     if folder:
         make_folder(folder)
     prepare_kernels()
     ground.check(config)
     with asyncio.Runner() as runner:
-        runtime = Supervisor(RealClock(runner.get_loop()))
-        car = Car(config, runtime, ports, start, grid, keep_out, graph)
+        loop, link = runner.get_loop(), None
+        if credentials:  # QUIC is slow to import
+            from jitney.dashboard.relay import Relay
+            from jitney.uplink.dialler import Dialler
+
+            link = Dialler(loop, Udp(loop), credentials, Vehicle.from_config(config))
+        car = Car(config, Supervisor(RealClock(loop)), ports, start, grid, keep_out, graph, link)
         drive = Drive(car, goals, wait, has_arm_button=config.panel.arm_pin is not None)
-        live = LiveCar(car, runner.get_loop(), Path("maps"), map_file)
+        live = LiveCar(car, loop, Path("maps"), map_file)
+        if link:
+            Relay(live, link, loop)
         page = dashboard(live, config.dashboard, port, as_json, open_browser=False)
         saving = live.keeper.saving_now_and_then(folder) if folder else nullcontext()
         with stderr_on_a_thread(), _recording(car), saving, page:

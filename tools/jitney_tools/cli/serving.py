@@ -10,7 +10,8 @@ from contextlib import contextmanager
 import segno
 
 from jitney.config import DashboardConfig
-from jitney.dashboard.server import Source, serving
+from jitney.dashboard.pages import Source
+from jitney.dashboard.server import serving
 
 
 @contextmanager

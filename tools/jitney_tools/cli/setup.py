@@ -16,6 +16,7 @@ from jitney.files.text import write_text
 from jitney.kernels import HAS_NUMBA
 from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
+from jitney.uplink.credentials import credentials_of
 from jitney_tools.cli.console import (
     agrees,
     find_config,
@@ -30,6 +31,7 @@ from jitney_tools.setup.computer import check_computer
 from jitney_tools.setup.devices import Sensors, try_sensors
 from jitney_tools.setup.findings import Finding
 from jitney_tools.setup.template import car_toml
+from jitney_tools.setup.uplink import check_uplink
 
 ROOT = Path("/")
 
@@ -64,6 +66,7 @@ def _examine(config_name: str | None) -> Iterator[Finding]:
     yield from parts.check_board(config, ports, lidar_port)
     yield from parts.check_panel(config, ports)
     yield from parts.check_calibration(config)
+    yield from check_uplink(config, ports)
 
 
 def _try_sensors(config: Config, ports: Ports) -> Sensors:
@@ -108,6 +111,7 @@ def service_command(
     config, source = find_config(config_name)
     if not source:
         raise InputError("There is no car.toml here. Run `jitney init`, or give --config.")
+    credentials_of(config.uplink)
     Ground.read(map_file, None, mask, start, goals).check(config)
     options = [("config", source), ("map", map_file), ("keep-out", mask), ("start", start)]
     options += [("goal", goal) for goal in goals]

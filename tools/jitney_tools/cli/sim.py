@@ -1,23 +1,33 @@
 """`jitney sim`."""
 
+from contextlib import suppress
 from pathlib import Path
 
+from jitney.errors import InputError
 from jitney.files.text import make_folder
-from jitney_tools.cli.console import prepare_kernels, show
+from jitney.uplink.credentials import read_credentials
+from jitney_tools.cli.console import prepare_kernels, say, show
 from jitney_tools.sim.results import in_words, report, write_results
 from jitney_tools.sim.scenario import read_scenario
 from jitney_tools.sim.simulation import Simulation
 
 
-def simulate(path: Path, folder: Path, seed: int, runs: int | None, as_json: bool) -> int:
+def simulate(
+    path: Path, folder: Path, seed: int, runs: int | None, edge: list[Path], as_json: bool
+) -> int:
     scenario = read_scenario(path)
+    if edge and len(edge) != len(scenario.robots):
+        raise InputError(f"{path} has {len(scenario.robots)} robots. Give --edge once for each.")
+    credentials = {
+        plan.name: read_credentials(file) for plan, file in zip(scenario.robots, edge, strict=False)
+    }
     make_folder(folder)
     prepare_kernels()
     reports = []
     for each in range(seed, seed + (runs or 1)):
         place = folder / str(each) if runs else folder
-        with Simulation(scenario, each, folder=place) as simulation:
-            simulation.run()
+        with Simulation(scenario, each, bool(edge), place, credentials) as simulation:
+            _run_with_a_real_edge(simulation) if edge else simulation.run()
         write_results(simulation, place)
         reports.append(report(simulation))
         if not as_json:
@@ -29,3 +39,15 @@ def simulate(path: Path, folder: Path, seed: int, runs: int | None, as_json: boo
     elif as_json:
         show(reports[0], "", as_json)
     return int(passed < len(reports))
+
+
+def _run_with_a_real_edge(simulation: Simulation) -> None:
+    """With no goals, it waits for those that the edge gives."""
+    say("In real time, with the edge of the credentials. Ctrl-C ends.")
+    simulation.begin()
+    for robot in simulation.robots:
+        if robot.car.offload and not robot.car.offload.channel.is_up:
+            raise InputError(f"{robot.plan.name}: {robot.car.offload.health.latest.text}.")
+    has_goals = any(robot.plan.goals for robot in simulation.robots)
+    with suppress(KeyboardInterrupt):
+        simulation.advance(simulation.scenario.timeout_s, lambda: has_goals and simulation.is_over)

@@ -36,6 +36,9 @@ def page(run: Run, name: str) -> str:
 <h2>Distance from the route, m</h2>{_chart(t, ("by its own pose", off_route, BLUE))}
 <h2>Stops</h2>{pages.table(["At, s", "For, s", "Why", "On the way to"], _stops(moments))}
 <h2>Tasks</h2>{pages.table(["Task", *TIMING_COLUMNS.values()], timing)}"""
+    if run.uplink:
+        rows = [[f"{time:.1f}", what, news] for time, what, news in run.uplink]
+        body += f"<h2>Uplink</h2>{pages.table(['At, s', 'What', 'Where, and why'], rows)}"
     return pages.page(name, body)
 
 

@@ -14,7 +14,7 @@ from jitney.runtime.ports import Ports
 from jitney_calibration.radio import advice
 from jitney_tools.firmware.link import Identity, Link, connected
 from jitney_tools.setup.devices import Sensors
-from jitney_tools.setup.findings import Finding, Level
+from jitney_tools.setup.findings import Finding, explained
 
 SLOWEST_HZ = 4.5
 FEWEST_RETURNS = 0.2
@@ -26,7 +26,7 @@ GPIO_REMEDY = (
 
 def check_lidar(sensors: Sensors) -> Finding:
     if not sensors.lidar.working:
-        return _explained("lidar", "failed", sensors.lidar.text)
+        return explained("lidar", "failed", sensors.lidar.text)
     rate = 1 / np.median([scan.time - scan.times[0] for scan in sensors.scans])
     returns = np.median([np.mean(scan.ranges > 0) for scan in sensors.scans])
     found = f"{sensors.lidar.text}; {rate:.1f} turns a second, {returns:.0%} returns"
@@ -40,7 +40,7 @@ def check_lidar(sensors: Sensors) -> Finding:
 def check_imu(config: Config, sensors: Sensors) -> Finding:
     if sensors.imu.working or not config.imu.enabled:
         return Finding("IMU", "ok", sensors.imu.text)
-    return _explained("IMU", "warning", sensors.imu.text)
+    return explained("IMU", "warning", sensors.imu.text)
 
 
 def find_board(
@@ -66,7 +66,7 @@ def find_board(
 def check_board(config: Config, ports: Ports, lidar_port: str) -> Iterator[Finding]:
     board = find_board(config, ports, lidar_port)
     if isinstance(board, str):
-        yield _explained("motor board", "failed", board)
+        yield explained("motor board", "failed", board)
         return
     device, identity, telemetry = board
     found = f"{identity.kind} on {device}, firmware {identity.firmware}"
@@ -118,7 +118,7 @@ def check_calibration(config: Config) -> Iterator[Finding]:
 
 def _check_board_inputs(config: Config, telemetry: Telemetry) -> Iterator[Finding]:
     if telemetry.reason == protocol.STOP_SWITCH:
-        yield _explained("stop switch", "failed", protocol.reason_text(telemetry.reason))
+        yield explained("stop switch", "failed", protocol.reason_text(telemetry.reason))
     sticks = f"{telemetry.rc_steering_us} and {telemetry.rc_throttle_us} µs"
     if telemetry.rc_steering_us and telemetry.rc_throttle_us:
         yield Finding("receiver", "ok", sticks)
@@ -133,9 +133,3 @@ def _check_board_inputs(config: Config, telemetry: Telemetry) -> Iterator[Findin
         yield Finding("battery", "warning", f"{volts:.1f} V", "Charge it, or check its sense wire.")
     elif least:
         yield Finding("battery", "ok", f"{volts:.1f} V")
-
-
-def _explained(name: str, level: Level, text: str) -> Finding:
-    """The drivers end what they say with the remedy, after a colon."""
-    found, _, remedy = text.rpartition(": ")
-    return Finding(name, level, found, f"{remedy[:1].upper()}{remedy[1:]}.")

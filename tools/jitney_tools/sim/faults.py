@@ -18,6 +18,10 @@ FaultKind = Literal[
     "board_unplugged",
     "rc_takeover",
     "carried",
+    "modem_unplugged",
+    "link_cut",
+    "edge_killed",
+    "edge_exits",
 ]
 Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Seconds = Annotated[float, Meta(ge=0, le=86400)]
@@ -36,7 +40,8 @@ class Fault(Section, frozen=True):
 
 
 def inject(fault: Fault, rig: Rig, ports: RigPorts, now: float, begins: bool) -> None:
-    kind = fault.kind
+    kind, sockets = fault.kind, {"lidar_unplugged": [ports.lidar], "modem_unplugged": ports.modem}
+    sockets["board_unplugged"] = [ports.board]
     if fault.to:  # in someone's arms, it sees nothing
         rig.lidar.blank = begins
         rig.body.put_down_at(Pose(*fault.to))
@@ -44,10 +49,9 @@ def inject(fault: Fault, rig: Rig, ports: RigPorts, now: float, begins: bool) ->
         rig.lidar.silent = begins
     elif kind == "lidar_blank":
         rig.lidar.blank = begins
-    elif kind == "lidar_unplugged":
-        _replug(ports.lidar, plugged=not begins)
-    elif kind == "board_unplugged":
-        _replug(ports.board, plugged=not begins)
+    elif kind in sockets:
+        for socket in sockets[kind]:
+            _replug(socket, plugged=not begins)
     elif kind == "imu_errors" and rig.imu:
         rig.imu.failing = begins
     elif kind == "imu_reset" and rig.imu and begins:

@@ -7,8 +7,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jitney.files.text import write_text
 from jitney.geometry import Pose
+from jitney.uplink.offload import Offload
 from jitney_tools.pictures import drawing
 from jitney_tools.sim.robot import Robot
 from jitney_tools.sim.simulation import Simulation
@@ -72,7 +75,20 @@ def _robot_report(robot: Robot) -> dict[str, Any]:
         "pose_error_rms_m": _rms(robot.pose_errors),
         "routes": len(robot.routes),
         "statuses": [[time, str(status)] for time, status in robot.statuses],
+    } | ({"uplink": _uplink_report(robot.car.offload)} if robot.car.offload else {})
+
+
+def _uplink_report(offload: Offload) -> dict[str, Any]:
+    jobs = {
+        job: {
+            "answered_by": dict(ledger.answers),
+            "wait_p95_s": round(float(np.quantile(ledger.waits_s or [0], 0.95)), 4),
+            "last_choice": ledger.choice.where,
+            "reason": ledger.choice.reason,
+        }
+        for job, ledger in offload.ledgers.items()
     }
+    return {"link": offload.health.latest.text, "jobs": jobs}
 
 
 def _rms(values: list[float]) -> float:

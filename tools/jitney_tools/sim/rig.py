@@ -14,14 +14,14 @@ from jitney.geometry import Pose
 from jitney.runtime.ports import Measure, SerialDevice
 from jitney.vehicle import Vehicle
 from jitney_tools.emulation.board import EmulatedBoard
-from jitney_tools.sim import board
+from jitney_tools.sim import board, modem
 from jitney_tools.sim.body import Body
 from jitney_tools.sim.imu import ImuEmulator, ImuModel
 from jitney_tools.sim.lidar import LidarEmulator, LidarModel
 from jitney_tools.sim.world import World
 
 STEP_S = 0.01
-Device = LidarEmulator | board.CoreBoard | board.FirmwareBoard
+Device = LidarEmulator | board.CoreBoard | board.FirmwareBoard | modem.ModemEmulator
 
 
 class Parts(NamedTuple):
@@ -29,6 +29,7 @@ class Parts(NamedTuple):
     imu: ImuModel | None = ImuModel()
     board: EmulatedBoard | None = None  # None: only the firmware's core
     exact: bool = False  # whether speed and curvature are just as the configuration says
+    has_modem: bool = False
 
 
 class Rig:
@@ -37,7 +38,8 @@ class Rig:
     def __init__(
         self, config: Config, parts: Parts, world: World, start: Pose, seed: tuple[int, ...]
     ) -> None:
-        for_body, for_lidar, for_imu = np.random.default_rng(seed).spawn(3)
+        for_body, for_lidar, for_imu, for_modem = np.random.default_rng(seed).spawn(4)
+        self.modem, self.has_modem = modem.ModemEmulator(for_modem), parts.has_modem
         self.outline = Vehicle.from_config(config).outline
         self.body = Body(config, start, 0.0, for_body, parts.exact)
         self.lidar = LidarEmulator(parts.lidar, config, world, self.body, for_lidar)
@@ -77,10 +79,22 @@ class RigPorts:
     def __init__(self, rig: Rig, time: Callable[[], float]) -> None:
         self.lidar = Socket("/dev/ttyUSB0", "10c4:ea60", rig.lidar.model.baud, rig.lidar)
         self.board = Socket("/dev/ttyACM0", "2341:0043", board.BAUD, rig.board)
+        # The first two are for diagnostics and GNSS, and ignore AT commands.
+        self.modem = [
+            Socket(
+                f"/dev/ttyUSB{10 * n + 10}",
+                modem.USB_ID,
+                modem.BAUD * (n > 1),
+                rig.modem,
+                rig.has_modem,
+            )
+            for n in range(4)
+        ]
+        self._sockets = self.lidar, self.board, *self.modem
         self._rig, self._time = rig, time
 
     def serial_devices(self) -> list[SerialDevice]:
-        return [SerialDevice(s.name, s.usb_id) for s in (self.lidar, self.board) if s.plugged]
+        return [SerialDevice(s.name, s.usb_id) for s in self._sockets if s.plugged]
 
     def open(self, device: str, baud: int) -> None:
         socket = self._socket(device, errno.ENOENT)
@@ -91,7 +105,7 @@ class RigPorts:
         socket.device.set_dtr(self._time(), True)
 
     def close(self, device: str) -> None:
-        for socket in (self.lidar, self.board):
+        for socket in self._sockets:
             if socket.name == device:
                 socket.opened_at_baud = None
 
@@ -123,6 +137,9 @@ class RigPorts:
     def write_pin(self, pin: int, high: bool) -> None:
         self._rig.pins[pin] = high
 
+    def read_modem_manager(self) -> str | None:
+        return ""
+
     def _imu(self) -> ImuEmulator:
         if self._rig.imu is None:
             raise _error(errno.EREMOTEIO)
@@ -135,7 +152,7 @@ class RigPorts:
         return socket
 
     def _socket(self, device: str, error: int) -> Socket:
-        for socket in (self.lidar, self.board):
+        for socket in self._sockets:
             if socket.name == device and socket.plugged:
                 return socket
         raise _error(error)

@@ -6,6 +6,7 @@ from jitney.messages import Following, Outcome, Route, Status
 from jitney.runtime.clock import VirtualClock
 from jitney.runtime.supervisor import Supervisor
 from jitney.trail import pose_at
+from jitney.uplink.dialler import Dialler
 from jitney_tools.sim.rig import Rig, RigPorts
 from jitney_tools.sim.scenario import RobotPlan
 from jitney_tools.sim.world import WALKER_RADIUS, World, gap_between
@@ -18,13 +19,20 @@ WIDEST_GAP = 0.5
 
 class Robot:
     def __init__(
-        self, plan: RobotPlan, world: World, clock: VirtualClock, seed: tuple[int, ...]
+        self,
+        plan: RobotPlan,
+        world: World,
+        clock: VirtualClock,
+        seed: tuple[int, ...],
+        link: Dialler | None = None,
     ) -> None:
-        self.plan, self._world = plan, world
-        self.rig = Rig(plan.actual, plan.parts, world, plan.start, seed)
+        self.plan, self._world, self.link = plan, world, link
+        self.rig = Rig(
+            plan.actual, plan.parts._replace(has_modem=bool(link)), world, plan.start, seed
+        )
         self.ports = RigPorts(self.rig, clock.time)
         grid = world.grid if plan.knows_map else None
-        self.car = Car(plan.config, Supervisor(clock), self.ports, plan.start, grid)
+        self.car = Car(plan.config, Supervisor(clock), self.ports, plan.start, grid, link=link)
         self.truth: list[tuple[float, float, float, float]] = []
         self.routes: list[Route] = []
         self.statuses: list[tuple[float, Status]] = []
@@ -36,6 +44,11 @@ class Robot:
         self.car.topics.route.listen(lambda route: self.routes.append(route) if route else None)
 
     @property
+    def is_ready(self) -> bool:
+        offload = self.car.offload
+        return not self.car.waiting_for() and (offload is None or offload.channel.is_up)
+
+    @property
     def is_finished(self) -> bool:
         topics, body = self.car.topics, self.rig.body
         busy = topics.status.latest.armed and topics.progress.latest.outcome is Outcome.UNDER_WAY
@@ -44,6 +57,9 @@ class Robot:
     @property
     def has_arrived(self) -> bool:
         """By the truth, whatever the car believes."""
+        if points := self.plan.ends_at:
+            nearest = min(self.rig.body.pose.distance_to(Pose(*point)) for point in points)
+            return nearest <= CHECKPOINT_DISTANCE and abs(self.rig.body.speed) < 0.1
         if not self.plan.goals:
             return True
         pose, goal = self.rig.body.pose, self.plan.goals[-1]

@@ -5,24 +5,30 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
+import msgspec
 from msgspec import Meta
 
 from jitney.config import PRESETS, Config, Section
 from jitney.errors import InputError
 from jitney.files.maps import read_map
-from jitney.files.places import Places, read_places
+from jitney.files.places import Few, Places, Point, read_places
 from jitney.files.settings import convert, load_config, read_yaml
 from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.messages import Goal
 from jitney.vehicle import Vehicle
 from jitney_tools.sim.faults import Fault, Number, Seconds
+from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import Parts
 from jitney_tools.sim.world import World
 
-NOT_SIMULATED = ("link", "coordination")
+NOT_SIMULATED = ("coordination",)
 # The simulated devices are found by their USB identity, and a library's thread needs real time.
-SIMULATED_PORTS = {"lidar": {"port": "auto", "driver": "native"}, "board": {"port": "auto"}}
+SIMULATED_PORTS = {
+    "lidar": {"port": "auto", "driver": "native"},
+    "board": {"port": "auto"},
+    "uplink": {"modem_port": "auto"},
+}
 
 
 class WalkerPlan(Section, frozen=True):
@@ -38,6 +44,7 @@ class RobotPlan(NamedTuple):
     goals: tuple[Goal, ...] = ()
     knows_map: bool = True
     parts: Parts = Parts()
+    ends_at: tuple[tuple[float, float], ...] = ()  # safe points, if it is to end at one
 
 
 class Scenario(NamedTuple):
@@ -48,6 +55,7 @@ class Scenario(NamedTuple):
     faults: tuple[Fault, ...] = ()
     slowdown: float = 1.0
     marks: Places = Places()
+    link: LinkPlan | None = None
 
 
 class _RobotEntry(Section, frozen=True):
@@ -56,6 +64,7 @@ class _RobotEntry(Section, frozen=True):
     start: tuple[Number, Number, Number]
     goals: tuple[Annotated[tuple[Number, ...], Meta(min_length=2, max_length=3)], ...] = ()
     knows_map: bool = True
+    expect: Literal["goal", "safe_point"] = "goal"
     settings: dict[str, Any] = {}  # noqa: RUF012  (msgspec copies it)
     actual: dict[str, Any] = {}  # noqa: RUF012
 
@@ -71,7 +80,8 @@ class _File(Section, frozen=True):
     timeout_s: Seconds = 120.0
     walkers: tuple[WalkerPlan, ...] = ()
     faults: tuple[Fault, ...] = ()
-    safe_points: tuple[tuple[Number, Number], ...] = ()
+    link: LinkPlan | None = None
+    safe_points: Annotated[tuple[Point, ...], Few] = ()
     slowdown: Annotated[float, Meta(gt=0, le=1000)] = 1.0
     pose_source: Literal["lidar"] = "lidar"
 
@@ -88,21 +98,25 @@ def read_scenario(path: Path) -> Scenario:
     tables = read_yaml(path)
     for key in NOT_SIMULATED:
         if key in tables:
-            raise InputError(f"{path}: this version has no uplink or fleets. Leave out `{key}`.")
+            raise InputError(f"{path}: this version has no fleets. Leave out `{key}`.")
     file = convert(tables, _File, path)
     grid = read_map(_beside(path, file.map))
-    robots = tuple(_robot(path, entry) for entry in file.robots)
+    marks = read_places(_beside(path, file.map))
+    marks = msgspec.structs.replace(marks, safe_points=marks.safe_points + file.safe_points)
+    robots = tuple(_robot(path, entry, marks) for entry in file.robots)
     for robot in robots:
         _check_places(path, robot, World(grid))
-    marks = read_places(_beside(path, file.map))
-    return Scenario(grid, robots, file.timeout_s, file.walkers, file.faults, file.slowdown, marks)
+    happenings = file.timeout_s, file.walkers, file.faults, file.slowdown
+    return Scenario(grid, robots, *happenings, marks, file.link)
 
 
 def _beside(scenario: Path, named: str) -> Path:
     return scenario.parent / named.replace("\\", "/")
 
 
-def _robot(path: Path, entry: _RobotEntry) -> RobotPlan:
+def _robot(path: Path, entry: _RobotEntry, marks: Places) -> RobotPlan:
+    if entry.expect == "safe_point" and not marks.safe_points:
+        raise InputError(f"{path}: {entry.name} is to end at a safe point. Add `safe_points`.")
     vehicle = entry.vehicle if entry.vehicle in PRESETS else _beside(path, entry.vehicle)
     return RobotPlan(
         entry.name,
@@ -111,6 +125,7 @@ def _robot(path: Path, entry: _RobotEntry) -> RobotPlan:
         Pose(*entry.start),
         tuple(Goal(*goal) for goal in entry.goals),
         entry.knows_map,
+        ends_at=marks.safe_points if entry.expect == "safe_point" else (),
     )
 
 

@@ -11,13 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from jitney.files.places import Places
 from jitney.orders import Arm, Go
 from jitney.recording.recorder import Recorder
 from jitney.runtime.clock import VirtualClock, VirtualLoop
-from jitney_tools.sim.faults import inject
+from jitney.uplink.credentials import Credentials
+from jitney.vehicle import Vehicle
+from jitney_tools.sim.faults import Fault, inject
+from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import STEP_S
 from jitney_tools.sim.robot import Robot
-from jitney_tools.sim.scenario import Scenario
+from jitney_tools.sim.scenario import RobotPlan, Scenario
+from jitney_tools.sim.uplinks import Uplinks
 from jitney_tools.sim.walkers import Walker
 from jitney_tools.sim.world import World
 
@@ -28,18 +33,26 @@ LONGEST_START_S = 30.0
 
 class Simulation:
     """Use it in a `with` block. If `paced`, it runs no faster than life. With a `folder`, each
-    robot is recorded there."""
+    robot is recorded there. Robots that have `credentials` dial a real edge."""
 
     def __init__(
-        self, scenario: Scenario, seed: int = 0, paced: bool = False, folder: Path | None = None
+        self,
+        scenario: Scenario,
+        seed: int = 0,
+        paced: bool = False,
+        folder: Path | None = None,
+        credentials: dict[str, Credentials] | None = None,
     ) -> None:
         self.scenario, self.seed = scenario, seed
         self.world = World(scenario.grid)
         self.loop = VirtualLoop(paced)
         self.loop.set_exception_handler(self._fail)
         clock = VirtualClock(self.loop, scenario.slowdown)
+        self.uplinks: Uplinks | None = None
+        if scenario.link or credentials:
+            self.uplinks = Uplinks(self.loop, scenario.link or LinkPlan(), seed, credentials)
         self.robots = [
-            Robot(plan, self.world, clock, (seed, number))
+            self._robot(plan, clock, (seed, number), (folder or Path()) / "maps")
             for number, plan in enumerate(scenario.robots)
         ]
         self._recorders = [
@@ -57,6 +70,20 @@ class Simulation:
         self._until: Callable[[], bool] = lambda: True
         self._error: BaseException | None = None
 
+    def _robot(
+        self, plan: RobotPlan, clock: VirtualClock, seed: tuple[int, int], maps: Path
+    ) -> Robot:
+        if self.uplinks is None:
+            return Robot(plan, self.world, clock, seed)
+        dialler = self.uplinks.dialler(plan.name, Vehicle.from_config(plan.config))
+        robot = Robot(plan, self.world, clock, seed, dialler)
+        self.uplinks.join(robot.car, dialler, maps).keeper.open(None, self._marks_for(plan))
+        return robot
+
+    def _marks_for(self, plan: RobotPlan) -> Places:
+        marks = self.scenario.marks
+        return marks if plan.knows_map else Places(safe_points=marks.safe_points)
+
     def __enter__(self) -> "Simulation":
         self.loop.call_at(STEP_S, self._step)
         for robot in self.robots:
@@ -68,6 +95,8 @@ class Simulation:
     ) -> None:
         for robot in self.robots:
             robot.car.stop()
+        if self.uplinks:
+            self.uplinks.close()
         self.loop.close()
         for recorder in self._recorders:
             recorder.close()
@@ -92,10 +121,12 @@ class Simulation:
 
     def begin(self) -> None:
         """Wait until every car is ready, then arm them and give them their goals."""
-        self.advance(LONGEST_START_S, lambda: not any(r.car.waiting_for() for r in self.robots))
-        self._first_step, marks = self._steps, self.scenario.marks
+        self.advance(LONGEST_START_S, lambda: all(robot.is_ready for robot in self.robots))
+        self._first_step = self._steps
+        if self.uplinks:
+            self.uplinks.air.began = self.loop.time()
         for robot in self.robots:
-            if robot.plan.knows_map and (marks.keep_outs or marks.lanes):
+            if (marks := self._marks_for(robot.plan)) != Places():
                 robot.car.order(marks.order())
             robot.car.order(Go(robot.plan.goals))
             robot.car.order(Arm())
@@ -105,7 +136,7 @@ class Simulation:
                     (fault.at_s + fault.for_s + 1e-6, False),
                 ):
                     when = self.loop.time() + after_s
-                    self.loop.call_at(when, inject, fault, robot.rig, robot.ports, when, begins)
+                    self.loop.call_at(when, self._inject, fault, robot, when, begins)
         self._observe()
 
     def advance(self, seconds: float, until: Callable[[], bool] = lambda: False) -> bool:
@@ -117,6 +148,11 @@ class Simulation:
         if self._error:
             raise self._error
         return until()
+
+    def _inject(self, fault: Fault, robot: Robot, when: float, begins: bool) -> None:
+        inject(fault, robot.rig, robot.ports, when, begins)
+        if self.uplinks:
+            self.uplinks.inject(fault, begins)
 
     def _step(self) -> None:
         self._steps += 1

@@ -18,6 +18,11 @@ class Wire:
             self._travelling += data
             self._free_at = max(self._free_at, time) + len(data) * self._byte_s
 
+    def pause(self, time: float, seconds: float) -> None:
+        """Before what is sent next. What is still on its way arrives that much later too."""
+        self._carry(time)
+        self._free_at = max(self._free_at, time) + seconds
+
     def receive(self, now: float) -> bytes:
         self._carry(now)
         data, self._arrived = bytes(self._arrived), bytearray()

@@ -66,6 +66,14 @@ function showCondition() {
     cells[1].textContent = `${task.rate_hz.toFixed(0)} Hz`;
     cells[2].textContent = `${task.mean_ms.toFixed(2)} ms`;
   });
+  const jobs = Object.entries(car.jobs ?? {});
+  fill("jobs", jobs.map(([job, [setting]]) => [job, setting]), settings => settings.map(([job, setting]) => {
+    const options = ["auto", "always", "never"].map(to => new Option(to, to, false, to === setting));
+    const onchange = event => send({ action: "offload", job, to: event.target.value });
+    return row(true, job, make("select", { onchange, ariaLabel: `Offload ${job}` }, ...options), "");
+  }));
+  jobs.forEach(([, [, where, why]], index) => byId("jobs").children[index].lastChild.textContent = `${where}: ${why}`);
+  byId("offload").hidden = !jobs.length;
   byId("unsaved").hidden = car.marks_saved;
   byId("watch").hidden = !car.camera;
 }

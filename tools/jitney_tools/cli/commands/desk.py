@@ -43,12 +43,16 @@ def sim(
     output: Folder,
     seed: Annotated[int, typer.Option(min=0)] = 0,
     runs: Annotated[int | None, typer.Option(min=1, help="That many seeds, from --seed.")] = None,
+    edge: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="CREDENTIALS", help="Dial a real edge, in real time. One a robot."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a scenario in the simulator, faster than life."""
     from jitney_tools.cli.sim import simulate
 
-    raise typer.Exit(simulate(scenario, output, seed, runs, as_json))
+    raise typer.Exit(simulate(scenario, output, seed, runs, edge or [], as_json))
 
 
 @app.command()

@@ -1,0 +1,77 @@
+"""What the modem answers to AT commands, and what ModemManager says of it."""
+
+import math
+import re
+
+from jitney.messages import Signal
+
+NO_SIM = "there is no SIM: put one in, and then power the modem off and on"
+LOCKED = "the SIM is locked: unlock it with `mmcli -i any --pin PIN`, or in a phone"
+DENIED = "the network refuses the SIM: ask its carrier, and check the subscription"
+SEARCHING = "it is not registered on a network: check its antennas, and the coverage"
+SWITCHED_OFF = "its radio is off: run `mmcli -m any --enable`"
+REGISTERED, REFUSED = {"1", "5"}, "3"
+# Where the power and the signal to noise stand, counted from the technology's name.
+COLUMNS = {"NR5G-SA": ("5G", 10, 12), "LTE": ("LTE", 11, 14), "NR5G-NSA": ("5G NSA", 4, 5)}
+
+
+def from_at(lines: list[str]) -> Signal:
+    """From the answers to +CPIN?, +CEREG?, +C5GREG? and +QENG="servingcell"."""
+    sim = [fields[0] for fields in _answers(lines, "+CPIN")]
+    if "READY" not in sim:
+        return Signal(LOCKED if any(each.startswith("SIM P") for each in sim) else NO_SIM)
+    # An unsolicited one lacks the first field, which with reports off is 0.
+    states = {
+        fields[1]
+        for name in ("+CEREG", "+C5GREG")
+        for fields in _answers(lines, name)
+        if len(fields) > 1 and len(fields[1]) == 1
+    }
+    if not states & REGISTERED:
+        return Signal(DENIED if REFUSED in states else SEARCHING)
+    signals = [Signal("", "mobile")]
+    for fields in _answers(lines, "+QENG"):
+        fields = [*fields[2 * (fields[0] == "servingcell") :], *[""] * 20]
+        if fields[0] in COLUMNS:
+            technology, power, noise = COLUMNS[fields[0]]
+            sinr_db = _number(fields[noise], -30, 60)
+            if technology == "LTE" and sinr_db is not None:
+                sinr_db = 2 * sinr_db - 20
+            signals.append(Signal("", technology, _number(fields[power], -156, -30), sinr_db))
+    return next((each for each in reversed(signals) if each.rsrp_dbm is not None), signals[-1])
+
+
+def from_manager(text: str) -> Signal:
+    """From mmcli's keys and values."""
+    pairs = (line.partition(" : ") for line in text.splitlines())
+    values = {key.strip().removeprefix("modem."): value.strip() for key, _, value in pairs}
+    state = values.get("generic.state")
+    if values.get("generic.state-failed-reason", "").startswith("sim"):
+        return Signal(NO_SIM)
+    if state not in ("registered", "connecting", "connected", "disconnecting"):
+        searching = DENIED if values.get("3gpp.registration-state") == "denied" else SEARCHING
+        return Signal({"locked": LOCKED, "disabled": SWITCHED_OFF}.get(state or "", searching))
+    access = {value for key, value in values.items() if "access-technologies.value" in key}
+    technology = "LTE" if "lte" in access else "mobile"
+    if "5gnr" in access:
+        technology = "5G NSA" if "lte" in access else "5G"
+    for radio in ("5g", "lte"):
+        if (rsrp_dbm := _number(values.get(f"signal.{radio}.rsrp", ""), -156, -30)) is not None:
+            sinr_db = _number(values.get(f"signal.{radio}.snr", ""), -30, 60)
+            return Signal("", technology, rsrp_dbm, sinr_db)
+    return Signal("", technology)
+
+
+def is_final(line: str) -> bool:
+    return line in ("OK", "ERROR") or line.startswith("+CME ERROR")
+
+
+def _answers(lines: list[str], name: str) -> list[list[str]]:
+    bodies = (line.partition(":")[2] for line in lines if line.startswith(f"{name}:"))
+    return [[field.strip(' "') for field in body.split(",")] for body in bodies]
+
+
+def _number(text: str, least: float, most: float) -> float | None:
+    """An unknown one is a dash, or -32768."""
+    value = float(text) if re.fullmatch(r"-?\d{1,6}(\.\d{1,6})?", text, re.ASCII) else math.nan
+    return value if least <= value <= most else None

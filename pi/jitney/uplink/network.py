@@ -1,0 +1,89 @@
+"""UDP, as both ends of the link meet it. The simulator supplies another."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Protocol
+
+Address = tuple[Any, ...]
+Receiver = Callable[[bytes, Address], None]
+MOST_AT_ONCE = 32  # so that a flood cannot keep the loop from its timers
+
+
+class Socket(Protocol):
+    @property
+    def address(self) -> Address: ...
+
+    def send(self, data: bytes, to: Address) -> None:
+        """What cannot be sent is lost."""
+
+    def close(self) -> None: ...
+
+
+class Network(Protocol):
+    """Each raises OSError."""
+
+    async def resolve(self, host: str, port: int) -> list[Address]: ...
+
+    def open(self, address: Address, receive: Receiver) -> Socket: ...
+
+
+class Udp:
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+
+    async def resolve(self, host: str, port: int) -> list[Address]:
+        try:
+            found = await self._loop.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+        except UnicodeError:
+            raise OSError(0, "that is no host's name") from None
+        return [address for *_, address in found]
+
+    def open(self, address: Address, receive: Receiver) -> Socket:
+        return _UdpSocket(self._loop, address, receive)
+
+
+class _UdpSocket:
+    """It is not connected, so it follows the computer from one address to another."""
+
+    def __init__(
+        self, loop: asyncio.AbstractEventLoop, address: Address, receive: Receiver
+    ) -> None:
+        self._loop, self._receive = loop, receive
+        family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        try:
+            self._socket.setblocking(False)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+            self._socket.bind(address)
+        except OSError:
+            self._socket.close()
+            raise
+        loop.add_reader(self._socket, self._read)
+
+    @property
+    def address(self) -> Address:
+        return tuple(self._socket.getsockname())
+
+    def send(self, data: bytes, to: Address) -> None:
+        with suppress(OSError):
+            self._socket.sendto(data, to)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+
+    def _read(self) -> None:
+        for _ in range(MOST_AT_ONCE):
+            try:
+                data, sender = self._socket.recvfrom(2048)
+            except OSError:
+                return
+            self._receive(data, sender)
+
+
+def any_address_like(other: Address) -> Address:
+    """To dial from. For an edge on this computer, nothing else can then reach the socket."""
+    host = other[0]
+    return host if host == "::1" or host.startswith("127.") else "::" if ":" in host else "", 0

@@ -1,0 +1,106 @@
+"""Routes from the edge: checking each against the car's own map, and the rolling buffer."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.geometry import Pose, turn_between
+from jitney.messages import Route
+from jitney.planning.arcs import SAMPLE_SPACING, cut_up, poses_along
+from jitney.planning.costmap import Costmap, clear_under
+from jitney.planning.guide import MAP_CELL_S
+from jitney.planning.planner import COMFORT
+from jitney.planning.request import Request
+from jitney.runtime.jobs import Job
+from jitney.uplink import wire
+from jitney.uplink.channel import Channel
+from jitney.uplink.packing import unpacked_arcs
+from jitney.work import Work
+
+CHUNK = 80  # poses that are checked on one patch of the map
+AT_THE_GOAL, PASSING = 0.1, 0.3
+CHECKING_S = 5.0
+
+
+class Checker(NamedTuple):
+    """The map and the request, as they were when the edge was asked."""
+
+    costmap: Costmap
+    request: Request
+
+    def check(self, start: Pose, stretch: wire.Stretch) -> Work[Route | str]:
+        """Its route, or why that is refused."""
+        vehicle = self.request.vehicle
+        try:
+            arcs = unpacked_arcs(stretch.arcs or b"")
+        except wire.MalformedError as error:
+            return str(error)
+        lengths, turns = np.abs(arcs).T
+        if vehicle.steered and (turns > 1.001 * vehicle.max_curvature * lengths + 1e-6).any():
+            return "a path that turns more tightly than the car can"
+        steps = cut_up(arcs, SAMPLE_SPACING, 0.1)
+        poses, directions, gaps = poses_along(start, steps), np.sign(steps[:, 0]), []
+        for first in range(0, len(poses), CHUNK):
+            chunk = poses[first : first + CHUNK]
+            patch = self.costmap.along(chunk, vehicle.outline.reach + COMFORT + 0.2)
+            clear_under(patch, vehicle.outline, self.request.start)
+            gaps.append(patch.clearance().gaps(vehicle.outline, chunk, COMFORT))
+            if gaps[-1].min() <= 0:
+                x, y, _ = chunk[int(np.argmax(gaps[-1] <= 0))]
+                return f"a path through a wall, at ({x:.2f}, {y:.2f})"
+            yield 5 * MAP_CELL_S * patch.blocked.size
+        if stretch.is_the_end and not self._is_at_the_goal(Pose(*poses[-1].tolist())):
+            return "a path that misses its goal"
+        directions = np.append(directions[:1] if len(steps) else 1.0, directions)
+        return Route(poses, directions, np.concatenate(gaps))
+
+    def _is_at_the_goal(self, end: Pose) -> bool:
+        goal = self.request.goal
+        if not self.request.stop_at_goal:
+            return end.distance_to(goal.pose) < PASSING
+        is_facing = goal.yaw is None or abs(turn_between(end.yaw, goal.yaw)) < AT_THE_GOAL
+        return is_facing and end.distance_to(goal.pose) < AT_THE_GOAL
+
+
+class HeldRoute:
+    """The rest of a route that the edge holds. Waypoints are a metre apart.
+
+    The car keeps asking for what it lacks, so lost answers and outages need no other care.
+    """
+
+    def __init__(
+        self, channel: Channel, checker: Checker, stretch: wire.Stretch, route: Route, buffer: int
+    ) -> None:
+        self.is_whole, self.has_failed = stretch.is_the_end, False
+        self._channel, self._checker, self._buffer = channel, checker, buffer
+        self._stretch, self._end = stretch, route.pose(len(route) - 1)
+        self._checking: tuple[wire.Stretch, Job[Route | str]] | None = None
+
+    def more(self, left: float) -> Route | None:
+        if self.is_whole or self.has_failed:
+            return None
+        if self._checking and self._checking[1].done:
+            (stretch, job), self._checking = self._checking, None
+            if isinstance(job.result, Route):
+                self._stretch, self._end = stretch, job.result.pose(len(job.result) - 1)
+                self.is_whole = stretch.is_the_end
+                return job.result
+            self.has_failed = True
+            if job.result:
+                self._channel.refuse(job.result)
+        elif not self._checking and (room := math.floor(self._buffer - left)) > 0:
+            held = self._stretch.last
+            self._channel.send(wire.WantStretch(self._stretch.number, held, held + room))
+        return None
+
+    def hear(self, stretch: wire.Stretch) -> None:
+        if self._checking or (stretch.number, stretch.first) != (
+            self._stretch.number,
+            self._stretch.last,
+        ):
+            return
+        self.has_failed |= stretch.arcs is None  # the edge has been started again
+        if not self.has_failed:
+            work = self._checker.check(self._end, stretch)
+            self._checking = stretch, self._channel.runtime.start_job(work, CHECKING_S)

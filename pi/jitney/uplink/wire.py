@@ -1,0 +1,291 @@
+"""The messages between a car and its edge, as MessagePack arrays: a kind's number, then its fields.
+
+No message names the car: the edge knows that from the connection. A reader ignores fields beyond
+those that it knows, so a later Jitney may append some.
+"""
+
+from enum import Enum, auto
+from typing import Annotated, Any, ClassVar, Protocol
+
+import msgspec
+from msgspec import Meta, Struct
+
+from jitney.config import PlanningConfig
+from jitney.files.places import Number, Point, Spot
+
+PROTOCOL = "jitney/1"  # agreed in the TLS handshake
+LARGEST_MESSAGE = 1 << 20
+Triple = tuple[Number, Number, Number]
+Seconds = Annotated[float, Meta(ge=0, le=1e4)]
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Index = Annotated[int, Meta(ge=-(2**31), le=2**31)]
+Resolution = Annotated[float, Meta(ge=0.001, le=100)]
+Name = Annotated[str, Meta(max_length=300)]
+Text = Annotated[str, Meta(max_length=2000)]
+Few = Meta(max_length=200)
+
+
+class MalformedError(Exception):
+    """What the other end sent makes no sense, or is past a limit."""
+
+
+class Way(Enum):
+    """How a message travels. Each but the first is a stream, and none waits for another."""
+
+    DATAGRAM = auto()
+    ORDERS = auto()
+    JOBS = auto()
+    MAPS = auto()
+
+
+class Part(Struct, array_like=True, frozen=True):
+    pass
+
+
+class Message(Part, frozen=True):
+    WAY: ClassVar[Way] = Way.DATAGRAM
+
+
+class Tiles(Part, frozen=True):
+    """Those tiles of a map that have changed. The map now covers `box`."""
+
+    is_new: bool  # all earlier ones are void
+    origin: Triple
+    resolution: Resolution
+    box: tuple[Index, Index, Index, Index]
+    changed: tuple[tuple[Index, Index, bytes], ...]
+
+
+# From the car. Its times are on its own clock, and `bytes` hold tables as `packing` makes them.
+
+
+class Hello(Message, frozen=True, tag=1):
+    WAY = Way.ORDERS
+    name: Name
+    secret: bytes
+    vehicle: Annotated[tuple[Annotated[float, Meta(ge=0, le=100)], ...], Few]
+    is_a_trial: bool = False  # as by `jitney doctor`: it does not take the running car's place
+
+
+class Ping(Message, frozen=True, tag=2):
+    time: Number
+    round_trip_s: Seconds
+    offset_s: Number | None  # the edge's clock less the car's
+
+
+class Whereabouts(Message, frozen=True, tag=3):
+    time: Number
+    pose: Triple
+    speed: Number
+    confidence: Number
+
+
+class Sweep(Message, frozen=True, tag=4):
+    time: Number
+    pose: Triple
+    origin: Point
+    points: bytes
+
+
+class Doing(Message, frozen=True, tag=5):
+    time: Number
+    mode: Name
+    armed: bool
+    words: Text
+    outcome: Name
+    goals: Annotated[tuple[Spot, ...], Few]
+    route: bytes
+    predicted: bytes
+    movers: bytes
+
+
+class TaskRow(Part, frozen=True):
+    name: Name
+    running: bool
+    fixed: bool
+    rate_hz: Number
+    mean_ms: Number
+
+
+class Condition(Message, frozen=True, tag=6):
+    time: Number
+    outline: Triple
+    health: Annotated[dict[Name, tuple[bool, Text]], Few]
+    battery_volts: Number | None
+    tasks: Annotated[tuple[TaskRow, ...], Few]
+    planner: tuple[Name, Annotated[tuple[Name, ...], Few]]
+    controller: tuple[Name, Annotated[tuple[Name, ...], Few]]
+    jobs: Annotated[dict[Name, tuple[Name, Name, Text]], Few]  # the setting, where, and why
+
+
+class Marks(Message, frozen=True, tag=7):
+    WAY = Way.ORDERS
+    places: bytes  # as in MAP.places.json
+    maps: Annotated[tuple[Name, ...], Few]
+    are_saved: bool
+
+
+class MapTiles(Message, frozen=True, tag=8):
+    WAY = Way.MAPS
+    tiles: Tiles
+
+
+class Verdict(Message, frozen=True, tag=9):
+    WAY = Way.ORDERS
+    number: Count
+    refusal: Text
+    doing: Doing | None = None  # once it has obeyed, so that nobody reads an older state
+
+
+class Refused(Message, frozen=True, tag=10):
+    """The car would not take something that the edge sent."""
+
+    WAY = Way.ORDERS
+    reason: Text
+
+
+class PlanJob(Message, frozen=True, tag=11):
+    WAY = Way.JOBS
+    number: Count
+    planner: Name
+    walls: Tiles
+    start: Triple
+    goals: Annotated[tuple[Spot, ...], Meta(min_length=1, max_length=8)]
+    stop_at_goal: bool
+    moving: Annotated[float, Meta(ge=-1, le=1)]
+    options: PlanningConfig
+    lanes: Annotated[tuple[tuple[Point, Point], ...], Few]
+    budget_s: Annotated[float, Meta(ge=0, le=30)]
+    waypoints: Count  # to send at first; 0 for the whole route
+
+
+class DropPlan(Message, frozen=True, tag=12):
+    number: Count
+
+
+class WantStretch(Message, frozen=True, tag=13):
+    number: Count
+    first: Count
+    last: Count
+
+
+class DetectJob(Message, frozen=True, tag=14):
+    number: Count
+    sweep: Sweep
+    expected: bytes
+
+
+class SteerJob(Message, frozen=True, tag=15):
+    number: Count
+    controller: Name
+    pose: Triple
+    rates: Point
+    along: Number
+    is_forward: bool
+    course: bytes
+    movers: bytes
+    origin: Triple  # of the walls
+    resolution: Resolution
+    shape: tuple[Annotated[int, Meta(ge=1, le=1500)], Annotated[int, Meta(ge=1, le=1500)]]
+    walls: bytes
+
+
+# From the edge.
+
+
+class Welcome(Message, frozen=True, tag=64):
+    WAY = Way.ORDERS
+
+
+class Pong(Message, frozen=True, tag=65):
+    asked_at: Number
+    time: Number
+
+
+class Order(Message, frozen=True, tag=66):
+    WAY = Way.ORDERS
+    number: Count  # rises on each connection
+    time: Number
+    action: Annotated[bytes, Meta(max_length=1 << 17)]  # as in the HTTP API
+
+
+class Hand(Message, frozen=True, tag=67):
+    time: Number
+    forward: Annotated[float, Meta(ge=-1, le=1)]
+    left: Annotated[float, Meta(ge=-1, le=1)]
+
+
+class Stretch(Message, frozen=True, tag=68):
+    """Of a route that the edge holds, from one waypoint to another."""
+
+    number: Count
+    first: Count
+    last: Count
+    arcs: bytes | None  # None: the edge has no such route
+    is_the_end: bool
+
+
+class Planned(Message, frozen=True, tag=69):
+    WAY = Way.JOBS
+    stretch: Stretch
+    took_s: Seconds
+
+
+class Detected(Message, frozen=True, tag=70):
+    number: Count
+    found: bytes
+    took_s: Seconds
+
+
+class Steered(Message, frozen=True, tag=71):
+    number: Count
+    rates: Point
+    took_s: Seconds
+
+
+# From the car's own end of the link. The edge cannot send these.
+
+
+class Quality(Message, frozen=True, tag=120):
+    """With each answer to a ping."""
+
+    connection: Count  # a new one has a new number
+    round_trip_s: Seconds
+    jitter_s: Seconds
+    loss: Number  # the share of pings that go unanswered
+    offset_s: Number
+
+
+class Dropped(Message, frozen=True, tag=121):
+    reason: Text
+    is_farewell: bool = False
+
+
+Upward = (
+    Hello | Ping | Whereabouts | Sweep | Doing | Condition | Marks | MapTiles | Verdict | Refused
+    | PlanJob | DropPlan | WantStretch | DetectJob | SteerJob
+)  # fmt: skip
+Answer = Stretch | Planned | Detected | Steered
+Downward = Welcome | Pong | Order | Hand | Answer
+News = Answer | Quality | Dropped  # what the car's tasks hear, and a recording keeps
+UPWARD, DOWNWARD, NEWS = (msgspec.msgpack.Decoder(each) for each in (Upward, Downward, News))
+
+
+class Link(Protocol):
+    """The port through which the car's tasks reach the edge. Its news comes to the supervisor."""
+
+    def allow(self, may_dial: bool) -> None: ...
+
+    def send(self, message: Message) -> None:
+        """It is lost if there is no connection."""
+
+
+def encoded(message: Part) -> bytes:
+    return msgspec.msgpack.encode(message, enc_hook=float)  # the hook is for numpy's numbers
+
+
+def decoded(data: bytes, decoder: msgspec.msgpack.Decoder[Any]) -> Any:
+    try:
+        return decoder.decode(data)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise MalformedError(f"a malformed message ({str(error)[:100]})") from None

@@ -1,0 +1,93 @@
+"""Where each job runs."""
+
+import numpy as np
+import pytest
+
+from jitney.files.queries import Query
+from jitney.files.settings import load_config
+from jitney.messages import Goal
+from jitney.planning.costmap import Costmap
+from jitney.runtime.clock import VirtualClock, VirtualLoop
+from jitney_tools.bench.asker import Asker
+from jitney_tools.sim.network import LinkPlan
+from jitney_tools.sim.scenario import WalkerPlan
+from jitney_tools.sim.uplinks import Uplinks
+from tests.support import CAR, RING, ROOM, assert_arrived, collected, driven, pose, scene
+
+EASY = Costmap(ROOM), Query(pose(1, 3), Goal(6, 3))
+HARD = Costmap(RING), Query(pose(1.25, 5, 1.57), Goal(24.75, 12, 1.57))
+
+
+def asked(errands, offload, slowdown=7, **link):
+    config, loop = (
+        load_config("f1tenth", {"uplink": {"over": "any", "offload": offload}}),
+        VirtualLoop(),
+    )
+    uplinks = Uplinks(loop, LinkPlan(**link), seed=0)
+    asker = Asker(VirtualClock(loop, slowdown), config, uplinks.dialler("car", CAR), errands, 0.5)
+    loop.run_until_complete(asker.finish())
+    uplinks.close()
+    loop.close()
+    assert all(answer.found for answer in asker.answers)
+    return np.array([each.seconds for each in asker.answers]), asker.offload.ledgers["planning"]
+
+
+@pytest.mark.parametrize(
+    "link", [{"delay_ms": 5}, {"delay_ms": 60}, {"delay_ms": 750, "loss": 0.2}]
+)
+def test_auto_is_never_much_later_than_the_better_side(link):
+    errands = [EASY] * 4 + [HARD, EASY, HARD]
+    never, always, auto = (asked(errands, way, **link)[0] for way in ("never", "always", "auto"))
+    assert (auto <= 1.1 * np.minimum(never, always)).all()
+
+
+@pytest.mark.parametrize(
+    ("errand", "slowdown", "delay_ms", "where"),
+    [(EASY, 1, 300, "car"), (HARD, 30, 2, "edge"), (HARD, 7, 60, "both")],
+)
+def test_it_spares_the_side_that_cannot_win_and_says_why(errand, slowdown, delay_ms, where):
+    _, ledger = asked([errand] * 6, "auto", slowdown, delay_ms=delay_ms)
+    assert ledger.choice.where == where and "a trip" in ledger.choice.reason
+
+
+def test_only_changed_tiles_are_sent():
+    first, again = (asked([HARD] * count, "always")[1].payload_bytes for count in (1, 2))
+    assert again < 200 < first / 5
+
+
+@pytest.mark.parametrize(("controller", "loss"), [("mpc", 0.0), ("pursuit", 0.2)])
+def test_the_edge_can_steer_and_detect_with_the_car_standing_by(controller, loss):
+    settings = {"uplink": {"offload": "always"}, "driving": {"controller": controller}}
+    walkers = (WalkerPlan(((9, 1.2), (9, 4.8)), 0.8),)
+    link = {"delay_ms": 8, "jitter_ms": 3, "loss": loss}
+    with scene([(12.5, 3)], settings=settings, walkers=walkers, link=link) as simulation:
+        (robot,) = simulation.robots
+        movers = collected(robot.car.topics.movers)
+        simulation.run()
+    assert_arrived(robot)
+    assert sum(bool(each.names) for each in movers) > 10
+    for job in ("control", "detection"):
+        answers = robot.car.offload.ledgers[job].answers
+        assert answers["edge"] > 20 and answers["car"] > 0
+    assert not robot.car.offload.channel.refusals.latest
+
+
+def test_auto_keeps_the_quick_jobs_on_board():
+    robot = driven([(6, 3)], link={"delay_ms": 5}, slowdown=7)
+    assert_arrived(robot)
+    for job in ("control", "detection"):
+        assert list(robot.car.offload.ledgers[job].answers) == ["car"]
+
+
+def test_with_no_modem_nothing_is_sent_until_one_is_plugged_in():
+    simulation = scene(link={})
+    (robot,), air = simulation.robots, simulation.uplinks.air
+    for socket in robot.ports.modem:
+        socket.plugged = False
+    with simulation:
+        simulation.advance(4)
+        assert not air.sent_bytes and robot.car.health()["uplink"].text.startswith("off")
+        for socket in robot.ports.modem:
+            socket.plugged = True
+        assert simulation.advance(5, lambda: robot.car.offload.channel.is_up)
+        assert robot.car.health()["modem"].text == "5G, -88 dBm, SINR 14 dB"

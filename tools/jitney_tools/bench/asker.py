@@ -1,0 +1,73 @@
+"""A car's uplink with no car round it: it only asks for plans, and times them."""
+
+import asyncio
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jitney.config import Config
+from jitney.driving.routing import STANDING_BUDGET_S
+from jitney.driving.topics import Topics
+from jitney.files.queries import Query
+from jitney.planning.costmap import Costmap
+from jitney.planning.request import Request
+from jitney.runtime.clock import Clock
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.tasks import Task
+from jitney.uplink import wire
+from jitney.uplink.dialler import Dialler
+from jitney.uplink.offload import Offload
+from jitney.vehicle import Vehicle
+
+Errand = tuple[Costmap, Query]
+
+
+class Answered(NamedTuple):
+    seconds: float
+    found: bool
+
+
+class Asker:
+    """`config` must have [uplink] over = "any"."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        config: Config,
+        dialler: Dialler,
+        errands: Iterable[Errand],
+        pause_s: float,
+    ) -> None:
+        self.answers: list[Answered] = []
+        self.is_done, self.dialler = False, dialler
+        self._runtime = runtime = Supervisor(clock)
+        self.offload = Offload(runtime, Topics(config.driving), config, dialler)
+        self._vehicle, self._errands, self._pause_s = Vehicle.from_config(config), errands, pause_s
+        dialler.news.listen(self._hear)
+        runtime.start([Task("uplink", self.offload.run, 5, 5), Task("ask", self._ask, 1, 20)])
+
+    async def finish(self) -> None:
+        while not self.is_done:
+            await asyncio.sleep(0.1)
+        self.stop()
+
+    def stop(self) -> None:
+        self._runtime.stop()
+
+    def _hear(self, message: wire.Message) -> None:
+        if isinstance(message, wire.News):
+            self._runtime.hear(wire.encoded(message))
+
+    async def _ask(self) -> None:
+        runtime, ledger = self._runtime, self.offload.ledgers["planning"]
+        while not self.offload.channel.is_up:
+            await runtime.sleep(0.1)
+        for costmap, (start, goal) in self._errands:
+            await runtime.sleep(self._pause_s)
+            request = Request(self._vehicle, start, goal)
+            planning = self.offload.plan("hybrid", costmap, request, STANDING_BUDGET_S)
+            while not planning.done:
+                await runtime.sleep(0.05)
+            found = bool(planning.result and planning.result.route)
+            self.answers.append(Answered(ledger.waits_s[-1], found))
+        self.is_done = True
+        await runtime.sleep(86400)

@@ -1,0 +1,137 @@
+"""Where jobs should run, over a grid of links, with a car 7 times slower than its edge."""
+
+import itertools
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.files.maps import read_map
+from jitney.files.queries import read_queries
+from jitney.files.settings import load_config, overlaid
+from jitney.planning.costmap import Costmap
+from jitney.runtime.clock import VirtualClock, VirtualLoop
+from jitney.vehicle import Vehicle
+from jitney_tools.bench.asker import Answered, Asker
+from jitney_tools.bench.common import MAPS, Bench, Figure
+from jitney_tools.bench.runs import Run, drive_all, passes
+from jitney_tools.sim.network import LinkPlan
+from jitney_tools.sim.scenario import read_scenario
+from jitney_tools.sim.simulation import Simulation
+from jitney_tools.sim.uplinks import Uplinks
+
+TRIPS_MS, LOSSES = (10, 30, 100, 400, 1500), (0.0, 0.05, 0.2)
+SLOWDOWN, ROUNDS, SEEDS = 7, 3, 20
+HARD_S = 0.25  # on the car
+LONGEST_TICK_S = 0.051
+
+
+class Cell(NamedTuple):
+    trip_ms: float
+    loss: float
+
+    @property
+    def link(self) -> LinkPlan:
+        return LinkPlan(self.trip_ms / 2, self.trip_ms / 20, self.loss)
+
+    def __str__(self) -> str:
+        return f"{self.trip_ms:g} ms, {self.loss:.0%} lost"
+
+
+CELLS = [Cell(*each) for each in itertools.product(TRIPS_MS, LOSSES)]
+GOOD = Cell(30, 0.0)
+
+
+def outage(bench: Bench) -> Iterator[Figure]:
+    path = bench.data / "scenarios" / "outage.yaml"
+    runs = [Run(path, seed, bench.out / "outage" / str(seed)) for seed in range(SEEDS)]
+    yield passes("seeds that end at rest at a safe point", drive_all(bench, runs), SEEDS)
+
+
+def planning(bench: Bench) -> Iterator[Figure]:
+    missions = [(bench.map(name), bench.missions(name)) for name in MAPS]
+    timed = partial(_time_plans, bench.vehicle, missions * ROUNDS)
+    with ProcessPoolExecutor() as pool:
+        never = timed(GOOD, "never")
+        always, auto = (
+            list(pool.map(timed, CELLS, [way] * len(CELLS))) for way in ("always", "auto")
+        )
+    for cell, *answers in zip(CELLS, always, auto, strict=True):
+        car, edge, chosen = (1000 * _p95(each) for each in (never, *answers))
+        beside = f"never {car:.0f}, always {edge:.0f}, auto {chosen:.0f} ms"
+        yield Figure(
+            f"{cell}: auto over the better", round(chosen / min(car, edge), 2), None, 1.1, beside
+        )
+    cases = [(path, path.with_suffix(".csv")) for path in sorted(bench.data.glob("parking/*.yaml"))]
+    parked = partial(_time_plans, bench.vehicle.with_stem("saloon"), cases, GOOD)
+    pairs = zip(never + parked("never"), auto[CELLS.index(GOOD)] + parked("auto"), strict=True)
+    hard = [pair for pair in pairs if pair[0].seconds > HARD_S and pair[1].found]
+    car, chosen = (_p95(list(each)) for each in zip(*hard, strict=True))
+    gains = [first.seconds / second.seconds for first, second in hard]
+    beside = f"{len(hard)} plans: {car:.2f} against {chosen:.2f} s; median {np.median(gains):.1f}"
+    yield Figure(f"hard plans at {GOOD}: never over auto", round(car / chosen, 1), 3, None, beside)
+
+
+def _p95(answers: list[Answered]) -> float:
+    return float(np.quantile([each.seconds for each in answers], 0.95))
+
+
+def _time_plans(
+    vehicle: Path, floors: list[tuple[Path, Path]], cell: Cell, offload: str
+) -> list[Answered]:
+    config, loop = (
+        load_config(vehicle, {"uplink": {"over": "any", "offload": offload}}),
+        VirtualLoop(),
+    )
+    costmaps = {floor: Costmap(read_map(floor)) for floor, _ in set(floors)}
+    errands = [(costmaps[floor], query) for floor, path in floors for query in read_queries(path)]
+    uplinks = Uplinks(loop, cell.link, seed=0)
+    dialler = uplinks.dialler("car", Vehicle.from_config(config))
+    asker = Asker(VirtualClock(loop, SLOWDOWN), config, dialler, errands, pause_s=0.5)
+    loop.run_until_complete(asker.finish())
+    uplinks.close()
+    loop.close()
+    return asker.answers
+
+
+class _Driven(NamedTuple):
+    passed: bool
+    longest_tick_s: float
+    words: dict[str, str]
+
+
+def driving(bench: Bench) -> Iterator[Figure]:
+    trials = [(cell, way) for cell in CELLS for way in ("always", "auto")] + [(GOOD, "never")]
+    with ProcessPoolExecutor() as pool:
+        runs = list(pool.map(partial(_drive, bench), *zip(*trials, strict=True)))
+    for (cell, way), run in zip(trials, runs, strict=True):
+        beside = "; ".join(f"{job} {words}" for job, words in run.words.items())
+        longest_ms = round(1000 * run.longest_tick_s, 1)
+        yield Figure(
+            f"{cell}, {way}: longest tick, ms", longest_ms, None, 1000 * LONGEST_TICK_S, beside
+        )
+    yield Figure("runs among walkers passed", sum(run.passed for run in runs), len(runs))
+
+
+def _drive(bench: Bench, cell: Cell, offload: str) -> _Driven:
+    scenario = read_scenario(bench.data / "scenarios" / "walkers.yaml")
+    (plan,) = scenario.robots
+    plan = plan._replace(config=overlaid(plan.config, {"uplink": {"offload": offload}}))
+    scenario = scenario._replace(robots=(plan,), link=cell.link, slowdown=SLOWDOWN)
+    with Simulation(scenario) as simulation:
+        (robot,), times = simulation.robots, list[float]()
+        robot.car.topics.command.listen(lambda command: times.append(robot.car.runtime.now))
+        simulation.run()
+    assert robot.car.offload
+    words = {}
+    for job in ("detection", "control"):
+        ledger = robot.car.offload.ledgers[job]
+        share, wait_s = (
+            ledger.answers["edge"] / ledger.answers.total(),
+            np.quantile(ledger.waits_s, 0.95),
+        )
+        words[job] = f"{share:.0%} by the edge, {1000 * wait_s:.1f} ms"
+    return _Driven(robot.has_arrived and not robot.touched, float(np.diff(times).max()), words)

@@ -1,0 +1,126 @@
+"""`jitney edge`, and its `init`, `enroll` and `revoke`."""
+
+import asyncio
+import logging
+import os
+import signal
+import socket
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from jitney.dashboard.server import listen
+from jitney.errors import InputError
+from jitney.runtime.clock import RealClock
+from jitney.uplink.credentials import host_and_port
+from jitney.uplink.network import Address, Udp
+from jitney.uplink.wire import MalformedError
+from jitney_tools.cli.console import prepare_kernels, say, show
+from jitney_tools.edge.remote import Seen
+from jitney_tools.edge.server import Edge
+from jitney_tools.edge.site import Site
+from jitney_tools.edge.store import Store
+from jitney_tools.edge.workers import ClusterWorkers, LocalWorkers, Workers, dask_client
+
+log = logging.getLogger(__name__)
+LOOK_S, KEEP_S = 1.0, 30.0
+
+
+def create(folder: Path, address: str | None, as_json: bool) -> None:
+    address = Store.create(folder, address or socket.gethostname()).settings.address
+    host, port = host_and_port(address)
+    words = f"Made {folder}. Cars will dial {host} on UDP port {port}.\n"
+    words += "Run `jitney edge enroll NAME` for each, and then `jitney edge`."
+    show({"state": str(folder), "address": address}, words, as_json)
+
+
+def enroll(folder: Path, name: str, output: Path, as_json: bool) -> None:
+    Store(folder).enroll(name, output)
+    words = f"Wrote {output}. Whoever has it can speak as {name}. Copy it to the car, and add to "
+    words += f'its car.toml:\n\n[uplink]\ncredentials = "{output.name}"'
+    show({"name": name, "credentials": str(output)}, words, as_json)
+
+
+def revoke(folder: Path, name: str, as_json: bool) -> None:
+    Store(folder).revoke(name)
+    show({"revoked": name}, f"{name} is shut out, until it is enrolled again.", as_json)
+
+
+def serve(
+    folder: Path, for_cars: str | None, web: tuple[str, int], scheduler: str | None, as_json: bool
+) -> None:
+    store = Store(folder)
+    host, port = host_and_port(for_cars or store.settings.address)
+    is_local = host in ("localhost", "::1") or host.startswith("127.")
+    address = host if for_cars or is_local else "::" if ":" in host else "0.0.0.0", port
+    prepare_kernels()
+    sys.setswitchinterval(0.001)  # so that the planning threads hold up no answer for long
+    with ExitStack() as stack:
+        client = stack.enter_context(dask_client(scheduler)) if scheduler else None
+        loop = (runner := stack.enter_context(asyncio.Runner())).get_loop()
+        workers: Workers = LocalWorkers(RealClock(loop), os.cpu_count() or 1)
+        if client:
+            workers = ClusterWorkers(loop, client.get_executor(pure=False))
+        edge = Edge(loop, RealClock(loop), store.identity, store.enrolment, workers)
+        runner.run(_serve(edge, store, address, web, as_json))
+
+
+async def _serve(
+    edge: Edge, store: Store, address: Address, web: tuple[str, int], as_json: bool
+) -> None:
+    try:
+        address = edge.listen(Udp(edge.loop), address)
+    except OSError as error:
+        raise InputError(
+            f"The edge cannot listen on {address[0]}, UDP port {address[1]} ({error.strerror}). "
+            "Stop the other edge, or give --listen."
+        ) from None
+    for name, seen in store.last_seen():
+        with suppress(MalformedError):
+            edge.car(name).recall(seen)
+    site, keeper, ending = Site(edge, store.settings.token), _Keeper(edge, store), asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        edge.loop.add_signal_handler(number, ending.set)
+    try:
+        host = socket.gethostname() if web[0] in ("0.0.0.0", "::") else web[0]
+        port = await listen(site.runner, web[0], [web[1]])
+        url = f"http://{f'[{host}]' if ':' in host else host}:{port}/{store.settings.token}/"
+        words = f"Listening for cars on UDP port {address[1]}.\nDashboard: {url}"
+        show({"dashboard": url, "udp_port": address[1]}, words, as_json)
+        sys.stdout.flush()
+        while not ending.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(ending.wait(), LOOK_S)
+            await keeper.look(ending.is_set())
+    finally:
+        edge.close()
+        await site.runner.cleanup()
+
+
+class _Keeper:
+    """Says who comes and goes, and saves each car: soon if its mission has changed."""
+
+    def __init__(self, edge: Edge, store: Store) -> None:
+        self._edge, self._store = edge, store
+        self._presences = {name: car.presence for name, car in edge.cars.items()}
+        self._kept: dict[str, tuple[float, Seen]] = {}
+
+    async def look(self, is_the_last: bool) -> None:
+        now = self._edge.loop.time()
+        for name, car in list(self._edge.cars.items()):
+            if self._presences.get(name) != car.presence:
+                self._presences[name] = car.presence
+                say(f"{name} is {car.presence}.")
+            (then, kept), seen = self._kept.get(name, (now, Seen())), car.seen()
+            is_due = is_the_last or now > then + KEEP_S or _gist(seen) != _gist(kept)
+            if is_due and seen != kept:
+                self._kept[name] = now, seen
+                try:
+                    await asyncio.to_thread(self._store.keep, name, seen)
+                except InputError as error:
+                    log.warning("%s", error)
+
+
+def _gist(seen: Seen) -> tuple[object, ...]:
+    doing, tiles = seen.doing, seen.tiles
+    return doing and (doing.goals, doing.outcome), seen.marks, tiles and len(tiles.changed)

@@ -1,0 +1,1 @@
+"""`jitney edge`: the server that cars dial. Start at `server.py`."""

@@ -1,0 +1,83 @@
+"""Checks of the modem, and of the way to the edge. The car drives without either."""
+
+import asyncio
+from collections.abc import Iterator
+
+from jitney.config import Config
+from jitney.drivers.modem.driver import Modem
+from jitney.errors import InputError
+from jitney.messages import Signal
+from jitney.runtime.clock import Clock, RealClock
+from jitney.runtime.ports import Ports
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.tasks import Task
+from jitney.runtime.topics import Topic
+from jitney.uplink import wire
+from jitney.uplink.credentials import Credentials, credentials_of
+from jitney.uplink.dialler import Dialler
+from jitney.uplink.network import Udp
+from jitney.vehicle import Vehicle
+from jitney_tools.setup.findings import Finding, explained
+
+PINGS = 10
+
+
+def check_uplink(config: Config, ports: Ports) -> Iterator[Finding]:
+    try:
+        credentials = credentials_of(config.uplink)
+    except InputError as error:
+        yield Finding("uplink", "failed", str(error), "Correct [uplink] in car.toml.")
+        return
+    with asyncio.Runner() as runner:
+        signal = runner.run(read_modem(config, ports, RealClock(runner.get_loop())))
+        yield from check_modem(config, signal)
+        if credentials:
+            yield runner.run(_check_edge(credentials, Vehicle.from_config(config)))
+
+
+async def read_modem(config: Config, ports: Ports, clock: Clock) -> Signal | None:
+    runtime, signals = Supervisor(clock), list[Signal | None]()
+    modem = Modem(runtime, ports, config.uplink.modem_port, Topic(None))
+
+    async def read_once() -> None:
+        signals.append(await modem.read())
+        await runtime.sleep(3600)
+
+    runtime.crashes.listen(lambda crash: signals.append(Signal(f"{crash}: please report this")))
+    runtime.start([Task("modem", read_once, 1, 20)])
+    while not signals:
+        await asyncio.sleep(0.05)
+    runtime.stop()
+    return signals[0]
+
+
+def check_modem(config: Config, signal: Signal | None) -> Iterator[Finding]:
+    if signal is None and config.uplink.credentials and config.uplink.over == "modem":
+        remedy = 'Plug it in, or for Wi-Fi or Ethernet set [uplink] over = "any".'
+        yield Finding("modem", "warning", "none, so the uplink stays off", remedy)
+    elif signal and signal.trouble:
+        yield explained("modem", "warning", signal.trouble)
+    elif signal and signal.is_weak:
+        yield Finding("modem", "warning", f"{signal}, which is weak", "Check its antennas.")
+    elif signal:
+        yield Finding("modem", "ok", str(signal))
+    if signal and not config.uplink.credentials:
+        remedy = "Run `jitney edge enroll` on the edge, and set [uplink] credentials."
+        yield Finding("edge", "warning", "no credentials, so the uplink stays off", remedy)
+
+
+async def _check_edge(credentials: Credentials, vehicle: Vehicle) -> Finding:
+    loop, news = asyncio.get_running_loop(), asyncio.Queue[wire.Message]()
+    dialler = Dialler(loop, Udp(loop), credentials, vehicle, is_a_trial=True)
+    dialler.news.listen(news.put_nowait)
+    dialler.allow(True)
+    try:
+        answers = 0
+        while answers < PINGS:
+            if isinstance(latest := await news.get(), wire.Dropped):
+                return explained("edge", "warning", latest.reason)
+            if isinstance(latest, wire.Quality):
+                answers, trip_ms = answers + 1, 1000 * latest.round_trip_s
+        return Finding("edge", "ok", f"{credentials.edge} answers in {trip_ms:.0f} ms")
+    finally:
+        dialler.allow(False)

@@ -1,0 +1,85 @@
+"""A mobile network in virtual time: it delays, reorders and loses packets, and has outages."""
+
+import asyncio
+import itertools
+from collections import Counter
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from jitney.config import Section
+from jitney.uplink.network import Address, Receiver
+from jitney_tools.sim.faults import Seconds
+
+EDGE = "192.0.2.1", 8471
+HEADER_BYTES = 28  # IPv4 and UDP
+Milliseconds = Annotated[float, Meta(ge=0, le=60_000)]
+
+
+class LinkPlan(Section, frozen=True):
+    """For each way."""
+
+    delay_ms: Milliseconds = 0.0
+    jitter_ms: Milliseconds = 0.0
+    loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    outages: tuple[tuple[Seconds, Seconds], ...] = ()
+
+    def __post_init__(self) -> None:
+        if any(end < start for start, end in self.outages):
+            raise ValueError("an outage ends before it begins: write each as [from_s, to_s]")
+
+
+class Air:
+    """`began` is the loop's time from which the outages count."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, plan: LinkPlan, seed: int) -> None:
+        self.plan, self.began = plan, float("inf")
+        self.cut_off: set[str] = set()  # hosts
+        self.sent_bytes: Counter[str] = Counter()  # by host, with their headers
+        self.receivers: dict[Address, Receiver] = {}
+        self._last_due = 0.0
+        self._loop, self._random = loop, np.random.default_rng((seed, 8471))
+
+    def carry(self, data: bytes, sender: Address, to: Address) -> None:
+        plan, time = self.plan, self._loop.time() - self.began
+        self.sent_bytes[sender[0]] += len(data) + HEADER_BYTES
+        chance, jitter = self._random.random(2).tolist()
+        is_out = any(start <= time < end for start, end in plan.outages)
+        if not (is_out or chance < plan.loss or {sender[0], to[0]} & self.cut_off):
+            delay_ms = max(plan.delay_ms + (2 * jitter - 1) * plan.jitter_ms, 0.1)
+            due = self._loop.time() + delay_ms / 1000
+            # The loop keeps no order among timers of one instant.
+            self._last_due = self._last_due + 1e-9 if abs(due - self._last_due) < 1e-6 else due
+            self._loop.call_at(self._last_due, self._deliver, data, sender, to)
+
+    def _deliver(self, data: bytes, sender: Address, to: Address) -> None:
+        if receive := self.receivers.get(to):
+            receive(data, sender)
+
+
+class Host:
+    """One computer's view of it."""
+
+    def __init__(self, air: Air, name: str) -> None:
+        self.air, self.name = air, name
+        self._ports = itertools.count(40_000)
+
+    async def resolve(self, host: str, port: int) -> list[Address]:
+        return [(host, port)]
+
+    def open(self, address: Address, receive: Receiver) -> "_Socket":
+        socket = _Socket(self.air, (self.name, address[1] or next(self._ports)))
+        self.air.receivers[socket.address] = receive
+        return socket
+
+
+class _Socket:
+    def __init__(self, air: Air, address: Address) -> None:
+        self._air, self.address = air, address
+
+    def send(self, data: bytes, to: Address) -> None:
+        self._air.carry(data, self.address, to)
+
+    def close(self) -> None:
+        self._air.receivers.pop(self.address, None)

@@ -1,0 +1,79 @@
+"""The simulated cars' links: to an edge in the same virtual time, or to a real one."""
+
+import asyncio
+from pathlib import Path
+
+from jitney.car import Car
+from jitney.dashboard.live import LiveCar
+from jitney.dashboard.relay import Relay
+from jitney.runtime.clock import VirtualClock, VirtualLoop
+from jitney.uplink.credentials import Credentials
+from jitney.uplink.dialler import Dialler
+from jitney.uplink.network import Udp
+from jitney.vehicle import Vehicle
+from jitney_tools.edge.server import Edge
+from jitney_tools.edge.trust import Enrolment, Identity
+from jitney_tools.edge.workers import LocalWorkers
+from jitney_tools.sim.faults import Fault
+from jitney_tools.sim.network import EDGE, Air, Host, LinkPlan
+
+EDGE_CORES = 16
+
+
+class Uplinks:
+    """With `real` credentials, by the robots' names, those robots dial their edge over UDP."""
+
+    def __init__(
+        self,
+        loop: VirtualLoop,
+        plan: LinkPlan,
+        seed: int,
+        real: dict[str, Credentials] | None = None,
+    ) -> None:
+        self.air = Air(loop, plan, seed)
+        self.enrolments: dict[str, Enrolment] = {}
+        self.identity = Identity.new()
+        self.edge: Edge | None = None
+        self._loop, self._real, self._relays = loop, real or {}, list[Relay]()
+        if not real:
+            self.start_edge()
+
+    def start_edge(self) -> None:
+        clock = VirtualClock(self._loop)
+        workers = LocalWorkers(clock, EDGE_CORES)
+        self.edge = Edge(self._loop, clock, self.identity, self.enrolments.get, workers)
+        self.edge.listen(Host(self.air, EDGE[0]), EDGE)
+
+    def stop_edge(self, say_goodbye: bool) -> None:
+        if self.edge:
+            self.edge.close(say_goodbye)
+        self.edge = None
+
+    def inject(self, fault: Fault, begins: bool) -> None:
+        if fault.kind in ("link_cut", "modem_unplugged"):
+            (self.air.cut_off.add if begins else self.air.cut_off.discard)(fault.robot)
+        elif fault.kind in ("edge_killed", "edge_exits") and not self._real:
+            self.stop_edge(say_goodbye=fault.kind == "edge_exits")
+            if not begins:
+                self.start_edge()
+
+    def dialler(self, name: str, vehicle: Vehicle) -> Dialler:
+        if name in self._real:
+            return Dialler(self._loop, Udp(self._loop), self._real[name], vehicle)
+        credentials, self.enrolments[name] = self.identity.enroll(name, f"{EDGE[0]}:{EDGE[1]}")
+        return Dialler(self._loop, Host(self.air, name), credentials, vehicle)
+
+    def join(self, car: Car, dialler: Dialler, maps: Path) -> LiveCar:
+        live = LiveCar(car, self._loop, maps)
+        self._relays.append(Relay(live, dialler, self._loop))
+        return live
+
+    def close(self) -> None:
+        """The diallers' and the relays' tasks are given their turn to end."""
+        self.stop_edge(say_goodbye=False)
+        tasks = asyncio.all_tasks(self._loop)
+        for task in tasks:
+            task.cancel()
+        while not all(task.done() for task in tasks):
+            self._loop.call_soon(self._loop.stop)
+            self._loop.run_forever()
