@@ -5,7 +5,7 @@ import pytest
 
 from jitney.files.queries import Query
 from jitney.files.settings import load_config
-from jitney.messages import Goal
+from jitney.messages import Cloud, Goal
 from jitney.planning.costmap import Costmap
 from jitney.runtime.clock import VirtualClock, VirtualLoop
 from jitney_tools.bench.asker import Asker
@@ -53,6 +53,18 @@ def test_it_spares_the_side_that_cannot_win_and_says_why(errand, slowdown, delay
 def test_only_changed_tiles_are_sent():
     first, again = (asked([HARD] * count, "always")[1].payload_bytes for count in (1, 2))
     assert again < 200 < first / 5
+
+
+def test_the_edge_plans_round_what_the_car_has_seen_since_its_last_plan():
+    costmap, query = Costmap(ROOM), EASY[1]
+    wall = np.column_stack([np.full(80, 2.5), np.linspace(-1, 1, 80)])
+
+    def errands():
+        yield costmap, query
+        costmap.see(Cloud(0.0, query.start, (0.0, 0.0), wall))
+        yield costmap, query
+
+    assert asked(errands(), "always")[1].answers == {"edge": 2}
 
 
 @pytest.mark.parametrize(("controller", "loss"), [("mpc", 0.0), ("pursuit", 0.2)])

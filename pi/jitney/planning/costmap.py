@@ -56,6 +56,7 @@ class Costmap:
     def set_zones(self, zones: list[Table]) -> None:
         """Polygons to keep out of, besides the mask."""
         self._zones, self._keep_out = zones, Canvas(np.int8)
+        self.edition = object()  # while it is the same, nothing changes outside `changeable`
         if self._mask and self._mask.occupied.any():
             places = self._keep_out.hold(self.lattice.in_cells(self._points_in(self._mask)))
             self._keep_out.array[places[:, 1].astype(int), places[:, 0].astype(int)] = 1
@@ -67,6 +68,12 @@ class Costmap:
             self._keep_out.array[box.bottom : box.top, box.left : box.right] |= (
                 np.asarray(picture) > 0
             )
+
+    @property
+    def changeable(self) -> Box:
+        return (
+            self._live.box if isinstance(self._base, Grid) else self._base.box.union(self._live.box)
+        )
 
     def see(self, cloud: Cloud) -> None:
         rays = self.lattice.in_cells(cloud.rays())

@@ -18,7 +18,7 @@ from jitney.uplink.channel import Channel
 from jitney.uplink.choosing import Ledger
 from jitney.uplink.packing import spot_of
 from jitney.uplink.routes import CHECKING_S, Checker, HeldRoute
-from jitney.uplink.tiles import MOST_TILES, WIDEST, Sent, places_in
+from jitney.uplink.tiles import MOST_TILES, WIDEST, Sent, box_of, places_in
 from jitney.work import Work
 
 
@@ -125,8 +125,13 @@ class Race:
         box = costmap.box_covering([request.start, *(goal.pose for goal in goals)])
         if max(box.shape) > WIDEST or len(places := places_in(box)) > MOST_TILES / 4:
             return None
-        blocked = costmap.snapshot(box).blocked.view(np.int8)
-        walls, sent = sent.changes(lattice, box, partial(cropped, blocked, box, outside=1), places)
+        area, edition = box, (costmap.edition, box)
+        if sent.edition == edition and not sent.is_full:  # most of a large map is as it was
+            places = places_in(costmap.changeable.overlap(box))
+            area = box_of(places[0]).union(box_of(places[-1])).grown(1).overlap(box)
+        blocked = costmap.snapshot(area).blocked.view(np.int8)
+        walls, sent = sent.changes(lattice, box, partial(cropped, blocked, area, outside=1), places)
+        sent = sent._replace(edition=edition)
         yield 2 * MAP_CELL_S * blocked.size
         asked = request.start, tuple(map(spot_of, goals)), request.stop_at_goal, request.moving
         terms = request.options, request.lanes, self._budget_s, self._buffer

@@ -18,7 +18,7 @@ from jitney.uplink.channel import Channel
 from jitney.uplink.packing import unpacked_arcs
 from jitney.work import Work
 
-CHUNK = 80  # poses that are checked on one patch of the map
+PATCH = 4.0  # so much of a route is checked on one patch of the map, or more for a long vehicle
 AT_THE_GOAL, PASSING = 0.1, 0.3
 CHECKING_S = 5.0
 
@@ -41,8 +41,9 @@ class Checker(NamedTuple):
             return "a path that turns more tightly than the car can"
         steps = cut_up(arcs, SAMPLE_SPACING, 0.1)
         poses, directions, gaps = poses_along(start, steps), np.sign(steps[:, 0]), []
-        for first in range(0, len(poses), CHUNK):
-            chunk = poses[first : first + CHUNK]
+        count = math.ceil(max(PATCH, 3 * vehicle.outline.reach) / SAMPLE_SPACING)
+        for first in range(0, len(poses), count):
+            chunk = poses[first : first + count]
             patch = self.costmap.along(chunk, vehicle.outline.reach + COMFORT + 0.2)
             clear_under(patch, vehicle.outline, self.request.start)
             gaps.append(patch.clearance().gaps(vehicle.outline, chunk, COMFORT))

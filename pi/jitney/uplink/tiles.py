@@ -22,12 +22,17 @@ class Sent(NamedTuple):
 
     lattice: Lattice | None = None
     checksums: Mapping[Place, int] = {}
+    edition: object = None  # of the map, if the sender keeps count
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.checksums) > MOST_TILES / 2
 
     def changes(
         self, lattice: Lattice, box: Box, crop: Callable[[Box], Cells], places: Iterable[Place]
     ) -> tuple[Tiles, "Sent"]:
         """What to send, and what the other end will then have."""
-        is_new = lattice != self.lattice or len(self.checksums) > MOST_TILES / 2
+        is_new = lattice != self.lattice or self.is_full
         checksums, changed = {} if is_new else dict(self.checksums), []
         for place in places:
             cells = crop(box_of(place)).tobytes()

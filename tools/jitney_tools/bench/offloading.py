@@ -10,14 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jitney.files.maps import read_map
-from jitney.files.queries import read_queries
+from jitney.files.queries import Query, read_queries
 from jitney.files.settings import load_config, overlaid
+from jitney.messages import Goal
 from jitney.planning.costmap import Costmap
 from jitney.runtime.clock import VirtualClock, VirtualLoop
 from jitney.vehicle import Vehicle
 from jitney_tools.bench.asker import Answered, Asker
 from jitney_tools.bench.common import MAPS, Bench, Figure
 from jitney_tools.bench.runs import Run, drive_all, passes
+from jitney_tools.sim.floors import roomy_places
 from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.scenario import read_scenario
 from jitney_tools.sim.simulation import Simulation
@@ -25,7 +27,7 @@ from jitney_tools.sim.uplinks import Uplinks
 
 TRIPS_MS, LOSSES = (10, 30, 100, 400, 1500), (0.0, 0.05, 0.2)
 SLOWDOWN, ROUNDS, SEEDS = 7, 3, 20
-HARD_S = 0.25  # on the car
+FAR_PLANS, ROOM = 40, 1.0
 LONGEST_TICK_S = 0.051
 
 
@@ -52,7 +54,7 @@ def outage(bench: Bench) -> Iterator[Figure]:
 
 
 def planning(bench: Bench) -> Iterator[Figure]:
-    missions = [(bench.map(name), bench.missions(name)) for name in MAPS]
+    missions = [(bench.map(name), read_queries(bench.missions(name))) for name in MAPS]
     timed = partial(_time_plans, bench.vehicle, missions * ROUNDS)
     with ProcessPoolExecutor() as pool:
         never = timed(GOOD, "never")
@@ -65,14 +67,28 @@ def planning(bench: Bench) -> Iterator[Figure]:
         yield Figure(
             f"{cell}: auto over the better", round(chosen / min(car, edge), 2), None, 1.1, beside
         )
-    cases = [(path, path.with_suffix(".csv")) for path in sorted(bench.data.glob("parking/*.yaml"))]
-    parked = partial(_time_plans, bench.vehicle.with_stem("saloon"), cases, GOOD)
-    pairs = zip(never + parked("never"), auto[CELLS.index(GOOD)] + parked("auto"), strict=True)
-    hard = [pair for pair in pairs if pair[0].seconds > HARD_S and pair[1].found]
-    car, chosen = (_p95(list(each)) for each in zip(*hard, strict=True))
-    gains = [first.seconds / second.seconds for first, second in hard]
-    beside = f"{len(hard)} plans: {car:.2f} against {chosen:.2f} s; median {np.median(gains):.1f}"
-    yield Figure(f"hard plans at {GOOD}: never over auto", round(car / chosen, 1), 3, None, beside)
+    yield from _hard_plans(bench)
+
+
+def _hard_plans(bench: Bench) -> Iterator[Figure]:
+    """Long ways on a map that the edge knows, and tight ones on maps that it has yet to be sent."""
+    large = next(bench.data.glob("maps/smac-benchmark/*.yaml"))
+    places = roomy_places(read_map(large), 2 * FAR_PLANS, ROOM, np.random.default_rng(0))
+    far = [Query(start, Goal(*goal)) for start, goal in zip(places[::2], places[1::2], strict=True)]
+    cases = sorted(bench.data.glob("parking/*.yaml"))
+    parking = [(path, read_queries(path.with_suffix(".csv"))) for path in cases]
+    for title, vehicle, floors, target in (
+        ("hard plans", bench.vehicle, [(large, far)], 3),
+        ("parking", bench.vehicle.with_stem("saloon"), parking, None),
+    ):
+        both = (_time_plans(vehicle, floors, GOOD, way) for way in ("never", "auto"))
+        pairs = [pair for pair in zip(*both, strict=True) if pair[0].found]
+        car, chosen = (_p95(list(each)) for each in zip(*pairs, strict=True))
+        gains = [first.seconds / second.seconds for first, second in pairs]
+        beside = f"{len(pairs)} plans: {car:.2f} against {chosen:.2f} s"
+        beside += f"; median {np.median(gains):.1f}"
+        name = f"{title} at {GOOD}: never over auto"
+        yield Figure(name, round(car / chosen, 1), target, None, beside)
 
 
 def _p95(answers: list[Answered]) -> float:
@@ -80,14 +96,14 @@ def _p95(answers: list[Answered]) -> float:
 
 
 def _time_plans(
-    vehicle: Path, floors: list[tuple[Path, Path]], cell: Cell, offload: str
+    vehicle: Path, floors: list[tuple[Path, list[Query]]], cell: Cell, offload: str
 ) -> list[Answered]:
     config, loop = (
         load_config(vehicle, {"uplink": {"over": "any", "offload": offload}}),
         VirtualLoop(),
     )
-    costmaps = {floor: Costmap(read_map(floor)) for floor, _ in set(floors)}
-    errands = [(costmaps[floor], query) for floor, path in floors for query in read_queries(path)]
+    costmaps = {floor: Costmap(read_map(floor)) for floor in dict(floors)}
+    errands = [(costmaps[floor], query) for floor, queries in floors for query in queries]
     uplinks = Uplinks(loop, cell.link, seed=0)
     dialler = uplinks.dialler("car", Vehicle.from_config(config))
     asker = Asker(VirtualClock(loop, SLOWDOWN), config, dialler, errands, pause_s=0.5)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import ndimage
 
 from jitney.files.settings import load_config
 from jitney.geometry import Pose
@@ -43,3 +44,20 @@ def demo_scenario() -> Scenario:
     goals = Goal(3.8, 7.2), Goal(8.4, 6.6), Goal(8.6, 1.2, 3.14)
     robot = RobotPlan("car", config, config, Pose(1.0, 1.2, 0.0), goals, knows_map=False)
     return Scenario(floor(16, 9, walls + furniture), (robot,))
+
+
+def roomy_places(grid: Grid, count: int, room: float, random: np.random.Generator) -> list[Pose]:
+    """Each is `room` from any wall and twice that from the others, and all are connected."""
+    roomy = (
+        ndimage.distance_transform_edt(np.pad(grid.free, 1))[1:-1, 1:-1] * grid.resolution > room
+    )
+    regions, _ = ndimage.label(roomy)
+    cells = np.argwhere(regions == np.bincount(regions[roomy]).argmax())
+    places: list[Pose] = []
+    for row, column in (random.permutation(cells) + 0.5) * grid.resolution:
+        place = grid.origin.then(Pose(float(column), float(row), random.uniform(-np.pi, np.pi)))
+        if all(place.distance_to(other) > 2 * room for other in places):
+            places.append(place)
+        if len(places) == count:
+            return places
+    raise ValueError(f"the floor has no room for {count} places")
