@@ -8,7 +8,7 @@ The tasks talk only through `Topics`, and touch the world only through the clock
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import msgspec
@@ -18,15 +18,20 @@ from jitney.config import CONTROLLERS, PLANNERS, Config
 from jitney.drivers.board.driver import Board
 from jitney.drivers.imu.driver import Imu
 from jitney.drivers.modem.driver import Modem
+from jitney.drivers.overhead import Overhead
 from jitney.drivers.panel import Panel
 from jitney.drivers.rplidar.driver import Lidar
 from jitney.driving.jobs import Jobs
 from jitney.driving.localising import Localiser
 from jitney.driving.mission import Mission
+from jitney.driving.outage import Outage
 from jitney.driving.placing import Placer
+from jitney.driving.routing import Router
 from jitney.driving.safety import Safety
 from jitney.driving.steering import by_hand, follow_route, keep_costmap
 from jitney.driving.topics import Topics
+from jitney.errors import InputError
+from jitney.fleet.member import Member
 from jitney.geometry import ORIGIN, Pose
 from jitney.grid import Grid
 from jitney.messages import Health
@@ -44,7 +49,8 @@ from jitney.vehicle import Vehicle
 
 class Car:
     """With no `grid` it maps as it goes, extending `graph` if that is given. `start` is its pose
-    on the map. With None it finds that itself. With no `link`, it has no uplink at all."""
+    on the map. With None it finds that itself. With no `link`, it has no uplink at all.
+    Its fleet talks through `direct`, or else through the edge."""
 
     FIXED_TASKS = ("guard", "panel")  # nobody may stop these
 
@@ -58,6 +64,7 @@ class Car:
         keep_out: Grid | None = None,
         graph: Graph | None = None,
         link: Link | None = None,
+        direct: Link | None = None,
     ) -> None:
         self.config, self.start_pose, self.grid, self.keep_out = config, start, grid, keep_out
         self.runtime, self.topics = runtime, Topics(config.driving)
@@ -65,8 +72,9 @@ class Car:
         ports = supervised(ports, runtime)
 
         self.offload = offload = Offload(runtime, topics, config, link) if link else None
-        jobs = offload or Jobs(runtime, vehicle)
-        self._placer = placer = Placer(runtime, topics, grid or graph or Graph(), start)
+        self.jobs = jobs = offload or Jobs(runtime, vehicle)
+        is_tracked = config.pose.source == "external"
+        self._placer = placer = Placer(runtime, topics, grid or graph or Graph(), start, is_tracked)
         self._localiser = localiser = Localiser(runtime, topics, config, placer, jobs)
         lidar = Lidar(runtime, ports, config, topics.scan)
         self._imu = imu = Imu(runtime, ports, config.imu, topics.gyro, localiser.is_resting)
@@ -75,14 +83,11 @@ class Car:
         battery = safety.battery
         panel = Panel(runtime, ports, config.panel, topics.status, battery.health, topics.veto)
         self._costmap = costmap = Costmap(placer.map, keep_out)
-        mission = Mission(runtime, topics, vehicle, costmap, config, jobs)
+        self.fleet = self._join_the_fleet(link, direct)
+        mission = self._make_the_mission(vehicle)
         self.health_topics = {"lidar": lidar.health, "imu": imu.health, "board": board.health}
         self.health_topics |= {"battery": battery.health, "panel": panel.health}
-        control, uplink_tasks = partial(follow_route, runtime, topics, vehicle, jobs), []
-        if offload:
-            modem = Modem(runtime, ports, config.uplink.modem_port, topics.signal)
-            self.health_topics |= {"modem": modem.health, "uplink": offload.health}
-            uplink_tasks = [Task("modem", modem.run, 0.5, 20), Task("uplink", offload.run, 5, 5)]
+        control = partial(follow_route, runtime, topics, vehicle, jobs)
 
         # Each with its rate in Hz, and its budget in milliseconds on a Pi.
         self._tasks = (
@@ -96,7 +101,7 @@ class Car:
             Task("control", control, 20, 10),  # and on scans
             Task("guard", safety.run, 18, 5),  # and on each command
             Task("board", board.run, 16, 2),  # and on each new pair of pulses
-            *uplink_tasks,
+            *self._optional_tasks(ports),
             *(Task(name, partial(resolve(name, {}), self), 10, 5) for name in config.driving.tasks),
         )
         self.planners = dict.fromkeys([*PLANNERS, config.driving.planner])
@@ -137,10 +142,52 @@ class Car:
         source = self._placer.map
         return source if isinstance(source, Grid) else source.grid()
 
+    def shared_map(self) -> Grid | None:
+        """A formation's, of all its members' scans."""
+        return self.fleet.shared_map.grid() if self.fleet and self.fleet.shared_map else None
+
     def map_for_later(self) -> Callable[[], Grid]:
         """The map as it is now. The slow part is left to the caller, on any thread."""
         source = self._placer.map
         return (lambda: source) if isinstance(source, Grid) else copy.deepcopy(source).grid
+
+    def _join_the_fleet(self, link: Link | None, direct: Link | None) -> Member | None:
+        if self.config.fleet.coordination == "none":
+            return None
+        if (way := direct or link) is None:
+            raise InputError("A fleet needs a link. Set [uplink] credentials, or [fleet] peers.")
+        channel = self.offload.channel if self.offload and not direct else None
+        return Member(self.runtime, self.topics, self.config, self._costmap, way, channel)
+
+    def _make_the_mission(self, vehicle: Vehicle) -> Mission:
+        runtime, topics, costmap, options = (
+            self.runtime,
+            self.topics,
+            self._costmap,
+            self.config.uplink,
+        )
+        router = Router(runtime, topics, vehicle, costmap, self.config.planning, self.jobs)
+        if tracker := self.fleet and self.fleet.tracker:  # it has its own rules for a lost link
+            options = msgspec.structs.replace(options, on_loss="continue")
+        outage = Outage(runtime, topics, vehicle, costmap, router, options)
+        mission = Mission(runtime, topics, costmap, tracker or router, outage)
+        if self.fleet:
+            self.fleet.go = mission.go
+        return mission
+
+    def _optional_tasks(self, ports: Ports) -> Iterator[Task]:
+        runtime, config = self.runtime, self.config
+        if config.pose.source == "external":
+            overhead = Overhead(runtime, ports, config.pose, self.topics.sighted)
+            self.health_topics["overhead"] = overhead.health
+            yield Task("overhead", overhead.run, 20, 2)
+        if self.offload:
+            modem = Modem(runtime, ports, config.uplink.modem_port, self.topics.signal)
+            self.health_topics |= {"modem": modem.health, "uplink": self.offload.health}
+            yield from (Task("modem", modem.run, 0.5, 20), Task("uplink", self.offload.run, 5, 5))
+        if self.fleet:
+            self.health_topics["fleet"] = self.fleet.health
+            yield Task("fleet", self.fleet.run, 10, 10)
 
     def _shift_walls(self, shift: Pose) -> None:
         self._costmap.rebase(self.map_source)

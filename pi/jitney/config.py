@@ -1,5 +1,6 @@
 """car.toml, as types. Every key has a default, so a file holds only what differs."""
 
+import ipaddress
 import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal
@@ -272,6 +273,54 @@ class UplinkConfig(Section, frozen=True):
         return {job: getattr(self, job) or self.offload for job in JOBS}
 
 
+def endpoint(address: str) -> tuple[str, int]:
+    """Names are not looked up, as that could hold the car up."""
+    host, _, port = address.strip().rpartition(":")
+    try:
+        if not 0 < int(port) < 65536:
+            raise ValueError
+        return str(ipaddress.ip_address(host.strip("[]"))), int(port)
+    except ValueError:
+        raise ValueError(
+            f"{address[:60]!r} is no IP address and port: write 10.0.0.2:8473"
+        ) from None
+
+
+class FleetConfig(Section, frozen=True):
+    coordination: Literal["none", "dmpc", "negotiate", "formation"] = "none"
+    planner: Literal["mpc", "sampling"] = "mpc"
+    rank: Annotated[int, Meta(ge=0, le=200)] = 0  # in a formation; 0 leads
+    shape: Literal["triangle", "line"] = "triangle"
+    spacing: Size = 1.0
+    offset: tuple[Offset, Offset] | None = None  # in place of the shape
+    peers: Annotated[tuple[str, ...], Meta(max_length=200)] = ()  # to talk with no edge
+    listen: str = "0.0.0.0:8474"
+    name: Annotated[str, Meta(pattern=r"^(\w[\w .-]{0,63})?\Z")] = ""
+    key_file: Annotated[str, Meta(pattern=r"^[^\x00]*$")] = ""
+
+    def __post_init__(self) -> None:
+        for address in (self.listen, *self.peers):
+            endpoint(address)
+        if self.peers and self.coordination == "dmpc":
+            raise ValueError("dmpc talks through the edge: leave out peers")
+        if self.is_direct and not (self.name and self.key_file):
+            raise ValueError("with peers, a robot needs a name and a key_file: set both")
+
+    @property
+    def is_direct(self) -> bool:
+        return bool(self.peers) and self.coordination != "none"
+
+
+class PoseConfig(Section, frozen=True):
+    source: Literal["lidar", "external"] = "lidar"
+    listen: str = "0.0.0.0:8473"
+    name: str = ""  # that the tracker gives this robot
+    delay_s: Delay = 0.03
+
+    def __post_init__(self) -> None:
+        endpoint(self.listen)
+
+
 class Config(Section, frozen=True):
     version: Literal[1] = 1
     vehicle: VehicleConfig = VehicleConfig()
@@ -288,6 +337,8 @@ class Config(Section, frozen=True):
     dashboard: DashboardConfig = DashboardConfig()
     recording: RecordingConfig = RecordingConfig()
     uplink: UplinkConfig = UplinkConfig()
+    fleet: FleetConfig = FleetConfig()
+    pose: PoseConfig = PoseConfig()
     calibrated: CalibratedConfig = CalibratedConfig()
 
     def __post_init__(self) -> None:

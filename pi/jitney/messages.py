@@ -1,5 +1,6 @@
 """What the tasks tell each other. Every `time` is the car's monotonic clock."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -76,6 +77,22 @@ class Movers:
             rows[:, :2] = placed(frame, rows[:, :2].copy())
             rows[:, 2:4] = placed(Pose(0.0, 0.0, frame.yaw), rows[:, 2:4].copy()) * with_velocities
         return Movers(self.time, rows, self.names)
+
+
+@dataclass(frozen=True, eq=False)
+class Company:
+    """The fleet's other robots, on the map, by what they have said."""
+
+    discs: Table = field(default_factory=lambda: np.empty((0, 3)))  # their returns lie in these
+    movers: Table = field(default_factory=lambda: np.empty((0, 5)))  # as `Movers` has them
+
+
+@dataclass(frozen=True)
+class Sighted:
+    """By an overhead tracker."""
+
+    time: float
+    pose: Pose
 
 
 @dataclass(frozen=True)
@@ -167,6 +184,16 @@ class Following:
     off_route: float
     done: bool
     predicted: Table = field(default_factory=lambda: np.empty((0, 3)))  # by the controller
+
+
+@dataclass(frozen=True)
+class Leeway:
+    """What the fleet allows. A route that is reserved is driven up to `last`, and never left."""
+
+    reserved: Route | None = None
+    last: int = 0
+    fastest: float = math.inf
+    reason: str = ""  # why the robot must stand, if it must
 
 
 @dataclass(frozen=True)

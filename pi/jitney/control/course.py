@@ -39,9 +39,12 @@ def sight_distance(vehicle: Vehicle) -> float:
     return min(max(vehicle.stopping_distance(vehicle.max_speed) / SLOWING_SHARE + 1, 5.0), 10.0)
 
 
-def make_course(vehicle: Vehicle, route: Route, index: int, walls: Clearance) -> Course:
-    """From `index` to the end of its leg, or as far as need be. It ends at rest."""
-    last = min(route.leg_end(index), route.index_ahead(index, sight_distance(vehicle)))
+def make_course(
+    vehicle: Vehicle, route: Route, index: int, walls: Clearance, end: int | None = None
+) -> Course:
+    """From `index` to `end` or the end of its leg, as far as need be. It ends at rest."""
+    end = route.leg_end(index) if end is None else end
+    last = min(end, route.index_ahead(index, sight_distance(vehicle)))
     direction, kept = float(route.directions[last]), slice(index, last + 1)
     rows = np.zeros((last + 1 - index, 6))
     rows[:, DISTANCE] = route.distances[kept]

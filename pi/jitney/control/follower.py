@@ -11,7 +11,7 @@ from jitney.control.dodging import Dodger
 from jitney.control.schedule import Schedule
 from jitney.geometry import Pose, moved, turn_between
 from jitney.kernels import Table
-from jitney.messages import Following, Movers, Rates, Route, State
+from jitney.messages import Following, Leeway, Movers, Rates, Route, State
 from jitney.planning.clearance import Clearance
 from jitney.vehicle import STANDING_SPEED, Vehicle
 
@@ -30,7 +30,8 @@ class Follower:
         self.movers, self._dodger, self._schedule = Movers(), Dodger(vehicle), Schedule(pace)
         self._steered: tuple[Controller, float, Rates] | None = None
         self._handover = -math.inf, Rates()
-        self._done = True
+        self.company: Table = np.empty((0, 5))  # only the controller heeds these
+        self._done, self._leeway = True, Leeway()
         self.follow(route)
 
     def follow(self, route: Route) -> None:
@@ -41,6 +42,11 @@ class Follower:
         self._done = False
         self._predicted: Table = np.empty((0, 3))
         self._begin_leg()
+
+    def allow(self, leeway: Leeway) -> None:
+        self._leeway = leeway
+        if not self._done and self._end_of_leg() != self._leg_end:
+            self._begin_leg()
 
     @property
     def following(self) -> Following:
@@ -64,8 +70,12 @@ class Follower:
             return self._spin(pose, expected) or halt
         return self._drive(now, pose, expected, walls, standing) or halt
 
+    def _end_of_leg(self) -> int:
+        end, leeway = self.route.leg_end(self._index), self._leeway
+        return min(end, max(leeway.last, self._index)) if leeway.reserved is self.route else end
+
     def _begin_leg(self) -> None:
-        self._leg_end = self.route.leg_end(self._index)
+        self._leg_end = self._end_of_leg()
         self._direction = float(self.route.directions[self._leg_end])
         self._leg_over = self._leg_end == self._index
         self._setting_off = self._vehicle.steered
@@ -97,20 +107,22 @@ class Follower:
         self._setting_off &= standing and abs(first_turn - expected.turn) > STEERED_TO
         if self._setting_off:
             return Rates(0.0, first_turn)
+        if len(self.company):
+            course = course._replace(movers=np.vstack([course.movers, self.company]))
         situation = Situation(pose, expected, along, course, walls)
         speed, turn, self._predicted = self.controller.steer(situation)
         return self._handed_over(now, Rates(speed, turn))
 
     def _new_course(self, now: float, along: float, speed: float, walls: Clearance) -> Course:
-        course = make_course(self._vehicle, self.route, self._index, walls)
+        course = make_course(self._vehicle, self.route, self._index, walls, self._leg_end)
+        end = float(self.route.distances[self._leg_end])
         course = course._replace(movers=self.movers.at(now + self._vehicle.delay_s))
         fastest = self._schedule.fastest(now, along, point_at(course, along)[2])
-        end, swerves = (
-            self.route.distances[self._leg_end],
-            getattr(self.controller, "swerves", False),
+        swerves = getattr(self.controller, "swerves", False) and self._leeway.reserved is None
+        course = self._dodger.dodged(course, walls, along, end, speed, swerves)
+        course.rows[:, SPEED] = np.minimum(
+            course.rows[:, SPEED], min(fastest, self._leeway.fastest)
         )
-        course = self._dodger.dodged(course, walls, along, float(end), speed, bool(swerves))
-        course.rows[:, SPEED] = np.minimum(course.rows[:, SPEED], fastest)
         return course
 
     def _handed_over(self, now: float, rates: Rates) -> Rates:

@@ -23,6 +23,7 @@ class Mpc:
     swerves = True
 
     def __init__(self, vehicle: Vehicle) -> None:
+        self.solves = self.converged = 0
         self._vehicle = vehicle
         self._fallback = Pursuit(vehicle)
         self._guess = np.zeros((STEPS, ilqr.CONTROLS))
@@ -32,6 +33,7 @@ class Mpc:
             return self._fallback.steer(situation)
         problem = self._problem(situation)
         states, controls, cost, converged = ilqr.solve(problem, self._guess)
+        self.solves, self.converged = self.solves + 1, self.converged + bool(converged)
         self._guess = controls if math.isfinite(cost) else np.zeros_like(controls)
         stalled = abs(states[3, ilqr.SPEED]) < 0.2 * abs(problem.reference[3, ilqr.SPEED])
         if stalled or not converged:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import socket
 import termios
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -20,6 +21,7 @@ from jitney.runtime.ports import Measure, SerialDevice
 T = TypeVar("T")
 I2C_WAIT_S = 0.02
 NO_MODEM_LINES = (errno.ENOTTY, errno.EINVAL)  # a pty, or a UART that has no DTR
+MOST_DATAGRAMS = 200
 MOST_AT_ONCE = 4000  # about what Linux hands over in one read; more may be waiting
 
 
@@ -28,6 +30,7 @@ class HardwarePorts:
         self._serials: dict[str, serial.Serial] = {}
         self._readers: dict[str, LibraryReader] = {}
         self._buses: dict[int, smbus2.SMBus] = {}
+        self._sockets: dict[tuple[str, int], socket.socket] = {}
         self._gpio, self._modem_manager = Gpio(), Manager()
         self._i2c_thread = ThreadPoolExecutor(1, "i2c")
         self._last_transfer: Future[Any] | None = None
@@ -92,6 +95,23 @@ class HardwarePorts:
 
     def write_pin(self, pin: int, high: bool) -> None:
         self._gpio.write(pin, high)
+
+    def read_datagrams(self, host: str, port: int) -> list[bytes]:
+        if (host, port) not in self._sockets:
+            udp = socket.socket(
+                socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM
+            )
+            try:
+                udp.bind((host, port))
+            except OSError:
+                udp.close()
+                raise
+            self._sockets[host, port] = udp
+        datagrams: list[bytes] = []
+        with suppress(BlockingIOError):
+            while len(datagrams) < MOST_DATAGRAMS:
+                datagrams.append(self._sockets[host, port].recv(512, socket.MSG_DONTWAIT))
+        return datagrams
 
     def read_modem_manager(self) -> str | None:
         return self._modem_manager.read()

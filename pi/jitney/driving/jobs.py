@@ -46,6 +46,7 @@ class Jobs:
     """All on board."""
 
     def __init__(self, runtime: Supervisor, vehicle: Vehicle) -> None:
+        self.controllers: list[Controller] = []  # all that it has made
         self._runtime, self._vehicle = runtime, vehicle
 
     @property
@@ -58,8 +59,8 @@ class Jobs:
         return _OnBoard(self._runtime.start_job(work, budget_s))
 
     def controller(self, name: str) -> Controller:
-        controller: Controller = resolve(name, CONTROLLERS)(self._vehicle)
-        return controller
+        self.controllers.append(resolve(name, CONTROLLERS)(self._vehicle))
+        return self.controllers[-1]
 
     def detect(
         self, detector: Detector, cloud: Cloud, expected: Table, then: Callable[[Table], None]

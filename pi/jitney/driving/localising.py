@@ -11,15 +11,16 @@ from jitney.control.response import Response
 from jitney.driving.jobs import Jobs
 from jitney.driving.placing import Placer
 from jitney.driving.topics import Topics
-from jitney.geometry import Pose, moved
+from jitney.geometry import Pose, moved, placed
 from jitney.kernels import Table
-from jitney.messages import BoardReport, Cloud, Scan, State
+from jitney.messages import BoardReport, Cloud, Scan, Sighted, State
+from jitney.obstacles.predicting import outside
 from jitney.obstacles.tracking import Tracker
 from jitney.runtime.supervisor import Supervisor
 from jitney.slam.ekf import COMMANDS, GYRO, NOTHING, STEERING, TICKS, Sources
 from jitney.slam.odometry import Odometry
 from jitney.slam.wheel import Wheel
-from jitney.trail import Trail
+from jitney.trail import Trail, pose_at
 from jitney.vehicle import Vehicle
 
 STALE_GYRO_S = 0.1
@@ -36,6 +37,7 @@ class Localiser:
         self._odometry, self._tracker, self._jobs = Odometry(runtime.now), Tracker(), jobs
         self._response = Response(vehicle)
         topics.effort.listen(self._response.take)
+        topics.sighted.listen(self._heed_the_tracker)
         self._wheel = Wheel(config.board.metres_per_tick)
         if config.board.metres_per_tick:
             topics.board.listen(self._count_ticks)
@@ -76,6 +78,11 @@ class Localiser:
                 self._advance()
                 self._match(scan)
 
+    def _heed_the_tracker(self, sighted: Sighted | None) -> None:
+        if sighted:
+            trail = self._odometry.filter.corrected(self._recent())
+            self._placer.correct(sighted, pose_at(trail, sighted.time))
+
     def _count_ticks(self, report: BoardReport | None) -> None:
         if report and report.armed:
             self._wheel.count(report.time, report.wheel_ticks)
@@ -112,7 +119,18 @@ class Localiser:
         travel = TICKS if self._wheel.is_credible else travel
         self._jobs.settle()
         ignored = self._tracker.discs((float(scan.times[0]) + scan.time) / 2)
+        if len(
+            company := self._topics.company.latest.discs
+        ):  # the fleet's are no walls, nor strangers
+            places = placed(self._placer.locator.frame.inverse(), company[:, :2].copy())
+            company = np.column_stack([places, company[:, 2]])
+            ignored = np.vstack([ignored, company])
         fix = self._odometry.track(scan, self._recent(), Sources(travel, turning), ignored)
+        if len(company):
+            fix = replace(
+                fix,
+                cloud=replace(fix.cloud, points=outside(fix.cloud.points, fix.cloud.pose, company)),
+            )
         tracker = self._tracker
         tracker.advance(fix.cloud.time)
         absorb = partial(self._absorb, fix.cloud)

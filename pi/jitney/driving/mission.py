@@ -1,21 +1,17 @@
 """The mission's task: tick off the goals, keep a route to them, and recover when stuck."""
 
 import math
+from typing import Protocol
 
 from jitney.anchors import Pin
-from jitney.config import Config
-from jitney.driving.jobs import Jobs
 from jitney.driving.outage import Outage
 from jitney.driving.recovery import Recovery, Remedy
-from jitney.driving.routing import Router
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.messages import Goal, Outcome, Progress, State
 from jitney.orders import Go, Locate, Order, Steer
 from jitney.planning.costmap import Costmap
-from jitney.planning.escape import back_out
 from jitney.runtime.supervisor import Supervisor
-from jitney.vehicle import Vehicle
 
 # Well inside the 0.5 m and 0.25 that are promised, as the pose itself may be a little off.
 CHECKPOINT_DISTANCE = 0.33
@@ -27,20 +23,38 @@ MOVED_GOAL = 0.03  # from the route to it
 LAST_STRETCH = 0.6  # too short to steer for a goal that has moved: first see where it ends
 
 
+class Routing(Protocol):
+    """A `Router`, or in a fleet, what stands in for it."""
+
+    failure: str
+
+    @property
+    def is_planning(self) -> bool: ...
+
+    @property
+    def has_arrived(self) -> bool: ...
+
+    def keep(self, state: State, goals: tuple[Goal, ...]) -> None: ...
+
+    def replace(self, route: None) -> None: ...
+
+    def outdate(self) -> None: ...
+
+    def shift(self, shift: Pose) -> None: ...
+
+    def back_out(self, state: State) -> None: ...
+
+    def pass_checkpoint(self, goals_left: int) -> None: ...
+
+    def pause(self) -> None: ...
+
+
 class Mission:
     def __init__(
-        self,
-        runtime: Supervisor,
-        topics: Topics,
-        vehicle: Vehicle,
-        costmap: Costmap,
-        config: Config,
-        jobs: Jobs,
+        self, runtime: Supervisor, topics: Topics, costmap: Costmap, router: Routing, outage: Outage
     ) -> None:
-        self._runtime, self._topics = runtime, topics
-        self._vehicle, self._costmap = vehicle, costmap
-        self._router = Router(runtime, topics, vehicle, costmap, config.planning, jobs)
-        self._outage = Outage(runtime, topics, vehicle, costmap, self._router, config.uplink)
+        self._runtime, self._topics, self._costmap = runtime, topics, costmap
+        self._router, self._outage = router, outage
         self._recovery = Recovery()
         self._goals: tuple[Goal, ...] = ()
         self._pins: tuple[Pin, ...] = ()  # for all the goals, passed or not
@@ -65,10 +79,12 @@ class Mission:
     def _obey(self, order: Order) -> None:
         if isinstance(order, Steer | Locate) and self._goals:
             self._end(Outcome.CANCELLED)
-        if not isinstance(order, Go):
-            return
-        self._goals, self._recovery, self._misses = order.goals, Recovery(), 0
-        self._pins = tuple(self._topics.anchors.latest.pin(goal.pose) for goal in order.goals)
+        if isinstance(order, Go):
+            self.go(order.goals)
+
+    def go(self, goals: tuple[Goal, ...]) -> None:
+        self._goals, self._recovery, self._misses = goals, Recovery(), 0
+        self._pins = tuple(self._topics.anchors.latest.pin(goal.pose) for goal in goals)
         self._outage.take_new_goals()
         self._router.outdate()
         self._router.failure = ""
@@ -106,8 +122,9 @@ class Mission:
         passing = state.pose.distance_to(self._goals[0].pose) < CHECKPOINT_DISTANCE
         if passing and len(self._goals) > 1:
             self._goals, self._recovery = self._goals[1:], Recovery()
-            if len(self._goals) > 1 or self._router.is_planning:
-                self._router.outdate()
+            self._router.pass_checkpoint(len(self._goals))
+        if self._topics.leeway.latest.reason:
+            self._recovery.excuse()
         remedy = self._recovery.remedy(self._runtime.now, state.pose)
         if self._router.has_arrived:
             self._misses += 1
@@ -132,14 +149,11 @@ class Mission:
         return near and facing and len(self._goals) == 1
 
     def _recover(self, remedy: Remedy, state: State) -> None:
-        following, walls = self._router.following, self._topics.walls.latest
         if remedy is Remedy.GIVE_UP:
             why = self._router.failure or self._topics.guard_reason.latest or "it makes no headway"
             self._end(Outcome.FAILED, f"gave up: {why}")
-        elif remedy is Remedy.BACK_OUT and walls:
-            route, index = (following.route, following.index) if following else (None, 0)
-            way = float(route.directions[route.leg_end(index)]) if route else 1.0
-            self._router.replace(back_out(walls, self._vehicle, state.pose, way))
+        elif remedy is Remedy.BACK_OUT:
+            self._router.back_out(state)
         elif remedy is not Remedy.WAIT:
             self._costmap.forget(state.pose if remedy is Remedy.FORGET_NEARBY else None, NEARBY)
             self._router.replace(None)
@@ -148,6 +162,7 @@ class Mission:
     def _report(self) -> None:
         outage = self._outage
         reason = outage.words if outage.is_waiting else self._router.failure
+        reason = reason or self._topics.leeway.latest.reason
         self._topics.progress.update(Progress(Outcome.UNDER_WAY, self._goals, reason, outage.words))
 
     def _end(self, outcome: Outcome, reason: str = "") -> None:

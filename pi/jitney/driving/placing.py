@@ -7,8 +7,10 @@ from jitney.anchors import Anchors
 from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.grid import Grid
+from jitney.messages import Sighted
 from jitney.runtime.jobs import Job
 from jitney.runtime.supervisor import Supervisor
+from jitney.slam.external import Tracked
 from jitney.slam.graph import Graph
 from jitney.slam.growing import Mapper
 from jitney.slam.occupancy import OccupancyGrid
@@ -19,18 +21,26 @@ JUMP = 0.5  # metres or radians
 
 
 class Placer:
-    """On a grid it only tracks. On a graph, which may be empty, it maps."""
+    """On a grid it only tracks. On a graph, which may be empty, it maps. If it
+    `is_tracked`, an overhead tracker says where it is."""
 
     def __init__(
-        self, runtime: Supervisor, topics: Topics, base: Grid | Graph, start: Pose | None
+        self,
+        runtime: Supervisor,
+        topics: Topics,
+        base: Grid | Graph,
+        start: Pose | None,
+        is_tracked: bool,
     ) -> None:
-        self._runtime, self._topics = runtime, topics
+        self._runtime, self._topics, self._is_tracked = runtime, topics, is_tracked
         self._job: Job[Any] | None = None
         self._begin(base, start)
 
     @property
     def map(self) -> Grid | OccupancyGrid:
         locator = self.locator
+        if isinstance(locator, Tracked):
+            return locator.map
         return locator.drawing if isinstance(locator, Mapper) else locator.grid
 
     @property
@@ -46,12 +56,20 @@ class Placer:
         if self._job:
             self._job.cancel()
         self._job = None
-        if isinstance(self.locator, MapTracker):
+        if isinstance(self.locator, Tracked):
+            self.locator.map = grid or self.locator.map
+        elif isinstance(self.locator, MapTracker):
             self._begin(grid or self.locator.grid, frame)
         elif grid or (pose and self._is_fresh and not self.locator.doubt) or not self.graph:
             self._begin(grid or Graph(), frame)
         else:
             self.locator.relocate(frame)
+
+    def correct(self, sighted: Sighted, odometry: Pose) -> None:
+        before = self.on_map(odometry)
+        if isinstance(self.locator, Tracked):
+            self.locator.correct(sighted.time, sighted.pose, odometry)
+        self._has_jumped(before, self.on_map(odometry))
 
     def take(self, fix: Fix) -> bool:
         """Gives whether the pose has changed at a stroke."""
@@ -66,13 +84,23 @@ class Placer:
         self.locator.take(fix)
         if self._job is None and (chore := self.locator.chore()):
             self._job = self._runtime.start_job(chore, math.inf)
-        x, y, turn = before.then(fix.cloud.pose).step_to(self.on_map(fix.cloud.pose))
+        pose = fix.cloud.pose
+        return self._has_jumped(before.then(pose), self.on_map(pose)) or is_redrawn
+
+    def _has_jumped(self, before: Pose, after: Pose) -> bool:
+        x, y, turn = before.step_to(after)
         if has_jumped := max(math.hypot(x, y), abs(turn)) > JUMP:
             self._topics.jump.publish(math.hypot(x, y))
-        return is_redrawn or has_jumped
+        return has_jumped
 
     def _begin(self, base: Grid | Graph, frame: Pose | None) -> None:
-        self.locator = MapTracker(base, frame) if isinstance(base, Grid) else Mapper(base, frame)
+        self.locator: MapTracker | Mapper | Tracked
+        if self._is_tracked:
+            self.locator = Tracked(base if isinstance(base, Grid) else None, frame)
+        else:
+            self.locator = (
+                MapTracker(base, frame) if isinstance(base, Grid) else Mapper(base, frame)
+            )
         self._is_fresh = isinstance(base, Graph) and not len(base)
         self._publish_anchors()
 

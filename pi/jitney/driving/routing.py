@@ -13,6 +13,7 @@ from jitney.driving.topics import Topics
 from jitney.geometry import Pose
 from jitney.messages import Following, Goal, Route, State
 from jitney.planning.costmap import Costmap
+from jitney.planning.escape import back_out
 from jitney.planning.request import Memory, Plan, Request
 from jitney.runtime.supervisor import Supervisor
 from jitney.vehicle import Vehicle
@@ -115,6 +116,17 @@ class Router:
             self._topics.route.publish(route.part(following.index, len(route)).shifted(shift))
         self.do_without_the_rest()
         if self._planning:
+            self.outdate()
+
+    def back_out(self, state: State) -> None:
+        following, walls = self.following, self._topics.walls.latest
+        route, index = (following.route, following.index) if following else (None, 0)
+        way = float(route.directions[route.leg_end(index)]) if route else 1.0
+        self.replace(walls and back_out(walls, self._vehicle, state.pose, way))
+
+    def pass_checkpoint(self, goals_left: int) -> None:
+        """A route leads through two goals."""
+        if goals_left > 1 or self._planning:
             self.outdate()
 
     def pause(self) -> None:

@@ -17,7 +17,17 @@ from jitney.runtime.topics import Topic
 from jitney.vehicle import Vehicle
 
 LONGEST_BRAKING_S = 2.0
-NEEDED_TASKS = {"lidar", "reckon", "match", "costmap", "mission", "control", "board"}
+NEEDED_TASKS = {
+    "lidar",
+    "reckon",
+    "match",
+    "costmap",
+    "mission",
+    "control",
+    "board",
+    "fleet",
+    "overhead",
+}
 
 
 class Safety:

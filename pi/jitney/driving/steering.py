@@ -49,12 +49,16 @@ async def follow_route(runtime: Supervisor, topics: Topics, vehicle: Vehicle, jo
         if hand:
             held = now - hand.time < HAND_SILENCE_S and (hand.speed or hand.turn)
             command = replace(hand, time=now) if held else replace(command, braking=True)
+        elif guided := topics.guided.latest:
+            command = replace(guided, time=now) if now - guided.time < HAND_SILENCE_S else command
         elif route and state and walls:
             controller = controllers(topics.driving.latest.controller)
             follower = follower or Follower(vehicle, controller, route, topics.driving.latest.pace)
             if follower.route is not route:
                 follower.follow(route)
             follower.controller, follower.movers = controller, topics.suspects.latest
+            follower.allow(topics.leeway.latest)
+            follower.company = topics.company.latest.movers
             rates = follower.step(now, state, expected, walls)
             topics.following.publish(follower.following)
             command = Command(now, rates.speed, rates.turn)

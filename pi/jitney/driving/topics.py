@@ -7,10 +7,12 @@ from jitney.messages import (
     BoardReport,
     Cloud,
     Command,
+    Company,
     Contact,
     Following,
     Gyro,
     Lane,
+    Leeway,
     Mode,
     Movers,
     Outcome,
@@ -19,6 +21,7 @@ from jitney.messages import (
     Rates,
     Route,
     Scan,
+    Sighted,
     Signal,
     State,
     Status,
@@ -33,6 +36,8 @@ class Topics:
         self.scan: Topic[Scan | None] = Topic(None)
         self.gyro: Topic[Gyro | None] = Topic(None)
         self.board: Topic[BoardReport | None] = Topic(None)
+        self.sighted: Topic[Sighted | None] = Topic(None)
+        self.company = Topic(Company())
         self.state: Topic[State | None] = Topic(None)
         self.anchors = Topic(Anchors())
         self.shift = Topic(Pose())  # what a closed loop has just done to the map round the car
@@ -45,9 +50,11 @@ class Topics:
         self.safe_points: Topic[tuple[tuple[float, float], ...]] = Topic(())
         self.signal: Topic[Signal | None] = Topic(None)  # None with no modem
         self.contact: Topic[Contact | None] = Topic(None)  # None until the edge has been heard
+        self.leeway = Topic(Leeway())
         self.route: Topic[Route | None] = Topic(None)
         self.following: Topic[Following | None] = Topic(None)
         self.hand: Topic[Command | None] = Topic(None)  # a person's wish, in place of a route
+        self.guided: Topic[Command | None] = Topic(None)  # a formation's, likewise
         self.command: Topic[Command | None] = Topic(None)  # the controller's wish
         self.pulses: Topic[Pulses | None] = Topic(None)  # None unless armed
         self.effort = Topic(Command(0.0))  # the pulses, as the calibration reads them

@@ -9,7 +9,7 @@ import numpy as np
 
 from jitney.kernels import Field, Table, kernel
 from jitney.planning import hybrid
-from jitney.planning.arcs import Lure
+from jitney.planning.arcs import Lure, Scene
 from jitney.planning.guide import cell_of
 from jitney.planning.request import Leg
 from jitney.work import Work
@@ -25,18 +25,26 @@ def drive_along(leg: Leg, line: Table, weight: float) -> Work[Table | str]:
     length = scene.rules.outline.front + scene.rules.outline.rear
     reach = (2 * scene.rules.radius + length) / cell
     ends = [scene.ends.start[:2]], line, [scene.ends.goal[:2]]
-    points = evenly(np.vstack(ends), max(cell, length / 4)) / cell
-    rows, columns = (
-        int(side * scene.walls.resolution / cell) for side in scene.walls.distance.shape
-    )
-    away = _distances(points, rows + 1, columns + 1, reach)
+    away = cells_away(scene, np.vstack(ends), reach)
     cost = np.minimum(away * np.float32(cell / length), FARTHEST) * np.float32(weight)
-    yield STAMP_S * (len(points) * 4 * reach**2 + away.size)
+    yield STAMP_S * (
+        4 * reach * np.count_nonzero(away < reach) / max(length / cell / 2, 2) + away.size
+    )
     for field in (np.where(away < reach, cost, away), cost):
         arcs = yield from hybrid.find(leg._replace(scene=scene._replace(lure=Lure(field, cell))))
         if not isinstance(arcs, str) or (yield 0.0):
             break
     return arcs
+
+
+def cells_away(scene: Scene, line: Table, reach: float) -> Field:
+    """From the line to each of the guide's cells; infinite from `reach` on."""
+    cell, outline = cell_of(scene), scene.rules.outline
+    points = evenly(line, max(cell, (outline.front + outline.rear) / 4)) / cell
+    rows, columns = (
+        int(side * scene.walls.resolution / cell) for side in scene.walls.distance.shape
+    )
+    return _distances(points, rows + 1, columns + 1, reach)
 
 
 def evenly(line: Table, spacing: float) -> Table:

@@ -61,6 +61,12 @@ def plan_by(method: Method, walls: Clearance, request: Request) -> Work[Plan]:
     return Plan(route_along(walls, request.vehicle, request.start, arcs), "", memory)
 
 
+def scene_for(walls: Clearance, request: Request) -> Scene:
+    """From its start to its last goal, with the usual margins."""
+    ends = _ends(walls, request, request.start, request.goal, passing=False)
+    return Scene(walls, _rules(request, ATTEMPTS[0]), ends)
+
+
 def start_trouble(walls: Clearance, vehicle: Vehicle, start: Pose) -> str:
     if walls.gap(vehicle.outline, start, COMFORT) > 0:
         return ""

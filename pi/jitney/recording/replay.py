@@ -99,7 +99,10 @@ class Replay:
         graph = decoded_graph(io.BytesIO(setup.graph), path) if setup.graph else None
         ports = cast(Ports, _NoPorts())
         link = cast(Link, _NoPorts()) if setup.has_link else None
-        self.car = Car(config, self._runtime, ports, setup.start, grid, keep_out, graph, link)
+        direct = cast(Link, _NoPorts()) if config.fleet.is_direct else None
+        self.car = Car(
+            config, self._runtime, ports, setup.start, grid, keep_out, graph, link, direct
+        )
 
     def run(self) -> Outcome:
         runtime, car, statuses = self._runtime, self.car, list[tuple[float, Status]]()

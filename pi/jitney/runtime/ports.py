@@ -42,6 +42,9 @@ class Ports(Protocol):
 
     def write_pin(self, pin: int, high: bool) -> None: ...
 
+    def read_datagrams(self, host: str, port: int) -> list[bytes]:
+        """Those that have arrived at that UDP port. The first call opens it."""
+
     def read_modem_manager(self) -> str | None:
         """What it says of its modem; nothing if it has none. None until it has answered."""
 

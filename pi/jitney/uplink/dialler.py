@@ -9,6 +9,7 @@ import itertools
 import logging
 import random
 
+import msgspec
 from aioquic.quic import events
 from aioquic.quic.connection import QuicConnection
 from aioquic.tls import AlertDescription
@@ -122,9 +123,9 @@ class Dialler:
         if isinstance(message, wire.Welcome):
             self.connection = self._calling
             self.send(self.gauge.ping(now))
-        self.news.publish(
-            self.gauge.take(now, message) if isinstance(message, wire.Pong) else message
-        )
+        elif isinstance(message, wire.Pong):
+            message = msgspec.structs.replace(self.gauge.take(now, message), name=self._hello.name)
+        self.news.publish(message)
 
     def _notice(self, event: events.QuicEvent) -> None:
         if isinstance(event, events.HandshakeCompleted):  # only now is it known to be the edge

@@ -77,7 +77,7 @@ class _UdpSocket:
     def _read(self) -> None:
         for _ in range(MOST_AT_ONCE):
             try:
-                data, sender = self._socket.recvfrom(2048)
+                data, sender = self._socket.recvfrom(65536)
             except OSError:
                 return
             self._receive(data, sender)

@@ -1,11 +1,11 @@
 """The messages between a car and its edge, as MessagePack arrays: a kind's number, then its fields.
 
-No message names the car: the edge knows that from the connection. A reader ignores fields beyond
+No message names its sender: the edge knows that from the connection. A reader ignores fields beyond
 those that it knows, so a later Jitney may append some.
 """
 
 from enum import Enum, auto
-from typing import Annotated, Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, Literal, Protocol
 
 import msgspec
 from msgspec import Meta, Struct
@@ -20,6 +20,8 @@ Seconds = Annotated[float, Meta(ge=0, le=1e4)]
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Index = Annotated[int, Meta(ge=-(2**31), le=2**31)]
 Resolution = Annotated[float, Meta(ge=0.001, le=100)]
+Metres = Annotated[float, Meta(ge=0, le=100)]
+Rate = Annotated[float, Meta(ge=-100, le=100)]
 Name = Annotated[str, Meta(max_length=300)]
 Text = Annotated[str, Meta(max_length=2000)]
 Few = Meta(max_length=200)
@@ -63,7 +65,7 @@ class Hello(Message, frozen=True, tag=1):
     WAY = Way.ORDERS
     name: Name
     secret: bytes
-    vehicle: Annotated[tuple[Annotated[float, Meta(ge=0, le=100)], ...], Few]
+    vehicle: Annotated[tuple[Metres, ...], Few]
     is_a_trial: bool = False  # as by `jitney doctor`: it does not take the running car's place
 
 
@@ -190,6 +192,80 @@ class SteerJob(Message, frozen=True, tag=15):
     walls: bytes
 
 
+class Ticket(Part, frozen=True):
+    """A booking: arcs, and when it leaves and ends each, from `began`."""
+
+    number: Count
+    start: Triple
+    began: Number
+    arcs: bytes
+    times: bytes
+
+
+class Ballot(Part, frozen=True):
+    round: tuple[Count, Name]  # with who called it
+    members: Annotated[tuple[Name, ...], Few]
+    draws: Annotated[tuple[Count, ...], Few]
+    outcome: Literal["open", "booked", "failed"]
+
+
+class Talk(Part, frozen=True):
+    """What `negotiate` adds to an intent."""
+
+    seen: Annotated[dict[Name, Number], Few]  # the stamp of each one's last intent
+    claim: Count
+    ticket: Ticket | None  # until all have it
+    ballot: Ballot | None
+    way: bytes | None  # that it wants
+
+
+class Post(Part, frozen=True):
+    """What `formation` adds."""
+
+    rank: Count
+    offset: Point
+    top_speed: Metres
+    term: Count
+    leads: bool
+    lag: Number = 0.0
+    in_file: bool = False
+    goals: Annotated[tuple[Spot, ...], Few] = ()
+
+
+class Intent(Message, frozen=True, tag=16):
+    time: Number  # its sequence number too
+    edge_time: Number | None
+    coordination: Name
+    pose: Triple
+    rates: tuple[Rate, Rate]
+    outline: tuple[Metres, Metres, Metres]
+    path: bytes
+    reserved_s: Seconds  # how much of the path
+    number: Count  # of its wish or its booking
+    passed: Count
+    is_asking: bool
+    waits_for: Name
+    talk: Talk | None = None
+    post: Post | None = None
+
+
+class Ask(Message, frozen=True, tag=17):
+    WAY = Way.JOBS
+    time: Number
+    number: Count
+    walls: Tiles
+    start: Triple
+    goals: Annotated[tuple[Spot, ...], Meta(min_length=1, max_length=8)]
+    route: bytes
+    keeps_to_route: bool
+
+
+class Glimpse(Message, frozen=True, tag=18):
+    """For a formation's shared map."""
+
+    sweep: Sweep
+
+
 # From the edge.
 
 
@@ -243,6 +319,27 @@ class Steered(Message, frozen=True, tag=71):
     took_s: Seconds
 
 
+class Heard(Message, frozen=True, tag=72):
+    name: Name
+    message: Intent | Glimpse
+
+
+class Booked(Message, frozen=True, tag=73):
+    WAY = Way.JOBS
+    ticket: Ticket
+
+
+class Grant(Message, frozen=True, tag=74):
+    """The manager's heartbeat too."""
+
+    time: Number
+    number: Count
+    limit: Count
+    is_withdrawn: bool
+    waits_for: Name
+    neighbours: Annotated[tuple[Heard, ...], Few]
+
+
 # From the car's own end of the link. The edge cannot send these.
 
 
@@ -254,6 +351,7 @@ class Quality(Message, frozen=True, tag=120):
     jitter_s: Seconds
     loss: Number  # the share of pings that go unanswered
     offset_s: Number
+    name: Name = ""  # by which the edge knows the car
 
 
 class Dropped(Message, frozen=True, tag=121):
@@ -263,9 +361,9 @@ class Dropped(Message, frozen=True, tag=121):
 
 Upward = (
     Hello | Ping | Whereabouts | Sweep | Doing | Condition | Marks | MapTiles | Verdict | Refused
-    | PlanJob | DropPlan | WantStretch | DetectJob | SteerJob
+    | PlanJob | DropPlan | WantStretch | DetectJob | SteerJob | Intent | Ask | Glimpse
 )  # fmt: skip
-Answer = Stretch | Planned | Detected | Steered
+Answer = Stretch | Planned | Detected | Steered | Heard | Booked | Grant
 Downward = Welcome | Pong | Order | Hand | Answer
 News = Answer | Quality | Dropped  # what the car's tasks hear, and a recording keeps
 UPWARD, DOWNWARD, NEWS = (msgspec.msgpack.Decoder(each) for each in (Upward, Downward, News))

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from jitney.errors import InputError
@@ -12,6 +13,7 @@ from jitney_tools.bench import (
     crowds,
     dashboard,
     driving,
+    fleets,
     laps,
     localising,
     mapping,
@@ -53,6 +55,12 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     "offload-driving": offloading.driving,
     "wire": wire.on_the_wire,
     "fifty-cars": serving.fifty_cars,
+    **{f"fleet-{name}": partial(fleets.scene, name) for name in fleets.SCENES},
+    "fleet-variants": fleets.variants,
+    "fleet-faults": fleets.faults,
+    "negotiate": fleets.negotiating,
+    "formation": fleets.formation,
+    "fifty-robots": fleets.fifty,
     "solver": solver.solver,
     "dashboard": dashboard.dashboard,
     "simulator": driving.simulator,

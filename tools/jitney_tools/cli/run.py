@@ -13,7 +13,9 @@ from jitney.dashboard.live import LiveCar
 from jitney.drivers.discovery import BOARD_IDS, LIDAR_IDS, candidates, trouble
 from jitney.drivers.hardware import HardwarePorts
 from jitney.errors import InputError
+from jitney.files.maps import write_map
 from jitney.files.text import make_folder
+from jitney.fleet.direct import Direct, read_key
 from jitney.recording.recorder import Recorder
 from jitney.runtime.clock import RealClock
 from jitney.runtime.ports import Ports
@@ -58,7 +60,15 @@ def run_car(
             from jitney.uplink.dialler import Dialler
 
             link = Dialler(loop, Udp(loop), credentials, Vehicle.from_config(config))
-        car = Car(config, Supervisor(RealClock(loop)), ports, start, grid, keep_out, graph, link)
+        direct = (
+            Direct(Udp(loop), config.fleet, read_key(config.fleet))
+            if config.fleet.is_direct
+            else None
+        )
+        runtime = Supervisor(RealClock(loop))
+        car = Car(config, runtime, ports, start, grid, keep_out, graph, link, direct)
+        if direct:
+            direct.news.listen(runtime.hear)
         drive = Drive(car, goals, wait, has_arm_button=config.panel.arm_pin is not None)
         live = LiveCar(car, loop, Path("maps"), map_file)
         if link:
@@ -70,6 +80,8 @@ def run_car(
     if folder := live.keeper.output:
         live.keeper.save(folder)
         save_picture(folder / "map.png", car.map(), drive.track, "The car's map")
+        if shared := car.shared_map():
+            write_map(folder / "shared-map", shared)
     state, arrived = car.topics.state.latest, drive.has_arrived
     result = {
         "arrived": arrived,

@@ -22,12 +22,16 @@ def dashboard(
     # The other threads then keep the car's waiting for half a millisecond at most, not five.
     sys.setswitchinterval(0.0005)
     with serving(source, config, [config.port, 0] if port is None else [port]) as url:
-        if os.isatty(2) and not open_browser:
-            segno.make(url).terminal(sys.stderr, compact=True)
-        print(f"Dashboard: {url}", file=sys.stderr if as_json else sys.stdout, flush=True)
-        if open_browser and _has_a_screen():
-            threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+        announce(url, as_json, open_browser)
         yield url
+
+
+def announce(url: str, as_json: bool, open_browser: bool) -> None:
+    if os.isatty(2) and not open_browser:
+        segno.make(url).terminal(sys.stderr, compact=True)
+    print(f"Dashboard: {url}", file=sys.stderr if as_json else sys.stdout, flush=True)
+    if open_browser and _has_a_screen():
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
 
 def _has_a_screen() -> bool:

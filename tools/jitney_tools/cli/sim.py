@@ -7,27 +7,39 @@ from jitney.errors import InputError
 from jitney.files.text import make_folder
 from jitney.uplink.credentials import read_credentials
 from jitney_tools.cli.console import prepare_kernels, say, show
+from jitney_tools.sim.animation import write_animation
 from jitney_tools.sim.results import in_words, report, write_results
 from jitney_tools.sim.scenario import read_scenario
 from jitney_tools.sim.simulation import Simulation
 
 
 def simulate(
-    path: Path, folder: Path, seed: int, runs: int | None, edge: list[Path], as_json: bool
+    path: Path,
+    folder: Path,
+    seed: int,
+    runs: int | None,
+    edge: list[Path],
+    ghosts: bool,
+    as_json: bool,
 ) -> int:
+    """One run after another. With `edge` or as `ghosts`, in real time."""
     scenario = read_scenario(path)
     if edge and len(edge) != len(scenario.robots):
         raise InputError(f"{path} has {len(scenario.robots)} robots. Give --edge once for each.")
+    if ghosts and not edge and not all(plan.config.fleet.is_direct for plan in scenario.robots):
+        raise InputError(
+            f"{path}: ghosts must reach the real car. Give each [fleet] peers, or --edge."
+        )
     credentials = {
         plan.name: read_credentials(file) for plan, file in zip(scenario.robots, edge, strict=False)
     }
     make_folder(folder)
     prepare_kernels()
-    reports = []
+    reports, is_live = [], bool(edge) or ghosts
     for each in range(seed, seed + (runs or 1)):
         place = folder / str(each) if runs else folder
-        with Simulation(scenario, each, bool(edge), place, credentials) as simulation:
-            _run_with_a_real_edge(simulation) if edge else simulation.run()
+        with Simulation(scenario, each, is_live, place, credentials, ghosts) as simulation:
+            _run_live(simulation) if is_live else simulation.run()
         write_results(simulation, place)
         reports.append(report(simulation))
         if not as_json:
@@ -41,9 +53,14 @@ def simulate(
     return int(passed < len(reports))
 
 
-def _run_with_a_real_edge(simulation: Simulation) -> None:
+def animate(path: Path, folder: Path, picture: Path | None, as_json: bool) -> None:
+    write_animation(read_scenario(path), folder, picture := picture or folder / "run.gif")
+    show({"animation": str(picture)}, f"Wrote {picture}", as_json)
+
+
+def _run_live(simulation: Simulation) -> None:
     """With no goals, it waits for those that the edge gives."""
-    say("In real time, with the edge of the credentials. Ctrl-C ends.")
+    say("In real time, on the real network. Ctrl-C ends.")
     simulation.begin()
     for robot in simulation.robots:
         if robot.car.offload and not robot.car.offload.channel.is_up:

@@ -17,6 +17,7 @@ from jitney.uplink.network import Address, Network
 from jitney.uplink.packing import vehicle_of
 from jitney_tools.edge.allowance import Allowance
 from jitney_tools.edge.desk import AnyJob, Desk
+from jitney_tools.edge.fleet import AnyWord, Fleet, Line
 from jitney_tools.edge.listener import Listener
 from jitney_tools.edge.remote import RemoteCar
 from jitney_tools.edge.trust import Enrolment, Identity, objection
@@ -46,6 +47,7 @@ class Edge:
     ) -> None:
         self.loop, self.clock, self.enrolment, self.workers = loop, clock, enrolment, workers
         self.cars: dict[str, RemoteCar] = {}
+        self.fleet = Fleet(clock)
         self.visits: list[Visit] = []
         self.refusals: deque[Refusal] = deque(maxlen=50)
         self.refusal_counts: Counter[str] = Counter()  # by the side that refused
@@ -58,6 +60,7 @@ class Edge:
 
     def close(self, say_goodbye: bool = True) -> None:
         self._timer.cancel()
+        self.fleet.close()
         for visit in self.visits:
             if say_goodbye:
                 visit.connection.close(Ending.GOODBYE, "goodbye")
@@ -103,6 +106,7 @@ class Visit:
         self.car: RemoteCar | None = None
         self._hello: wire.Hello | None = None
         self._desk: Desk | None = None
+        self._line: Line
         self._is_reported = False
         self._bytes = Allowance("bytes", 500_000, 3_000_000)
         self._messages = Allowance("messages", 500, 2000)
@@ -178,11 +182,14 @@ class Visit:
         car.connect(self.connection)
         self.connection.unframer.largest = wire.LARGEST_MESSAGE
         send = self.connection.send
+        self._line = Line(hello.name, vehicle, send, Allowance("bookings", 3, 15))
         self._desk = Desk(edge.clock, edge.workers, vehicle, send, car.routes, car.jobs_done)
 
     def _pass_on(self, message: wire.Message, car: RemoteCar, desk: Desk) -> None:
         if isinstance(message, AnyJob):
             desk.take(message)
+        elif isinstance(message, AnyWord):
+            self._edge.fleet.take(self._line, message, min(car.ping.round_trip_s, 10.0))
         elif isinstance(message, wire.Ping):
             car.ping = message
         elif isinstance(message, wire.Refused):

@@ -1,6 +1,7 @@
 """The edge's web site: the list of cars, each car's own dashboard, health and metrics."""
 
 import asyncio
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ class Site:
             web.get("/health", self._health),
             web.get("/{token}/metrics", self._metrics),
             web.get("/{token}/api/cars", self._cars),
+            web.get("/{token}/api/fleet", self._fleet),
+            web.post("/{token}/api/fleet/forget/{car}", self._forget),
             web.post("/{token}/api/stop", self._stop_all),
             web.get(r"/{token}/{name:(\w+\.(?:js|css))?}", self._file),
             web.get("/{token}/cars/{car}", self._add_the_slash),
@@ -57,6 +60,24 @@ class Site:
             cars[name] = car.mission() | link | {"jobs_done": car.jobs_done}
         refusals = [[round(edge.loop.time() - time), *rest] for time, *rest in edge.refusals]
         return web.json_response({"version": API_VERSION, "cars": cars, "refusals": refusals})
+
+    async def _fleet(self, _: web.Request) -> web.Response:
+        """On the map of its first robot."""
+        robots, floor = self._edge.fleet.view(), None
+        for name in list(robots)[:1]:
+            car = self._edge.cars[name]
+            box, lattice = car.map.box, car.map.lattice
+            ends = itertools.product((box.left, box.right), (box.bottom, box.top))
+            corners = [lattice.corner(box._replace(left=x, bottom=y))[:2] for x, y in ends]
+            floor = car.tiles.survey(car.map, None) | {"of": name, "corners": corners}
+        return web.json_response({"version": API_VERSION, "robots": robots, "map": floor})
+
+    async def _forget(self, request: web.Request) -> web.Response:
+        try:
+            self._edge.fleet.forget(request.match_info["car"])
+        except InputError as error:
+            return web.json_response({"error": str(error)}, status=409)
+        return web.json_response({})
 
     async def _stop_all(self, request: web.Request) -> web.Response:
         async def stop(name: str) -> str:

@@ -1,5 +1,6 @@
 """Pictures of a map with things drawn on it, and a title, a key and a scale bar."""
 
+import copy
 import math
 import textwrap
 from pathlib import Path
@@ -23,15 +24,27 @@ SIDE_PIXELS, MOST_PIXELS = 1200, 4000
 LINE_PIXELS = 26
 
 
+def colour_of(number: int) -> Colour:
+    return SERIES[number % len(SERIES)]
+
+
 class Drawing:
     """It shows all that is known of `grid`, and `places`. The walls of `truth` show faintly."""
 
-    def __init__(self, grid: Grid, places: ArrayLike = (), truth: Grid | None = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        places: ArrayLike = (),
+        truth: Grid | None = None,
+        side_pixels: int = SIDE_PIXELS,
+    ) -> None:
         self.title = ""
         self._lattice = grid.lattice
         self._box = box = self._extent(grid, places, truth)
         longest = max(box.shape)
-        self._scale = SIDE_PIXELS // longest or min(1.0, MOST_PIXELS / longest)
+        self._scale = side_pixels // longest or min(
+            1.0, MOST_PIXELS * side_pixels / SIDE_PIXELS / longest
+        )
         cells = grid.crop(box)
         palette = np.zeros(cells.shape, np.uint8)
         palette[cells == UNKNOWN] = 1
@@ -49,21 +62,27 @@ class Drawing:
         self._pen = ImageDraw.Draw(self._image)
         self._key: dict[str, Colour] = {"walls not seen": UNSEEN_WALL} if truth else {}
 
+    def copy(self) -> "Drawing":
+        other = copy.copy(self)
+        other._image, other._key = self._image.copy(), dict(self._key)
+        other._pen = ImageDraw.Draw(other._image)
+        return other
+
     def line(self, points: ArrayLike, colour: Colour, label: str, width: int = 2) -> None:
-        self._key[label] = colour
+        self._key |= {label: colour} if label else {}
         self._pen.line(self._pixels(points), colour, width, joint="curve")
 
     def vehicle(self, pose: Pose, outline: Outline, colour: Colour, label: str) -> None:
         corners, nose = outline.corners(pose), pose.then(Pose(outline.front))[:2]
         self.line([corners[3], *corners, nose, corners[2]], colour, label)
 
-    def goal(self, goal: Goal) -> None:
-        self._key["goal"] = GOAL
+    def goal(self, goal: Goal, colour: Colour = GOAL, label: str = "goal") -> None:
+        self._key[label] = colour
         [(x, y)] = self._pixels([goal.pose])
-        self._pen.ellipse((x - 7, y - 7, x + 7, y + 7), outline=GOAL, width=2)
+        self._pen.ellipse((x - 7, y - 7, x + 7, y + 7), outline=colour, width=2)
         if goal.yaw is not None:
             yaw = goal.yaw - self._lattice.origin.yaw
-            self._pen.line((x, y, x + 20 * math.cos(yaw), y - 20 * math.sin(yaw)), GOAL, 2)
+            self._pen.line((x, y, x + 20 * math.cos(yaw), y - 20 * math.sin(yaw)), colour, 2)
 
     def save(self, path: Path) -> None:
         with replacing(path) as file:

@@ -61,6 +61,9 @@ host = "{"0.0.0.0" if phone else "127.0.0.1"}" # "0.0.0.0" for a phone; "127.0.0
 [uplink] # Only for an edge server.
 # credentials = "car.credentials" # from `jitney edge enroll`
 
+[fleet] # Only among other robots.
+# coordination = "dmpc" # or "negotiate", "formation"
+
 [battery] # Needs the sense wire. These are for a 2S LiPo.
 # low_volts = 7.0 # half speed
 # empty_volts = 6.6 # stop

@@ -22,6 +22,7 @@ FaultKind = Literal[
     "link_cut",
     "edge_killed",
     "edge_exits",
+    "tracker_silent",
 ]
 Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Seconds = Annotated[float, Meta(ge=0, le=86400)]
@@ -47,6 +48,8 @@ def inject(fault: Fault, rig: Rig, ports: RigPorts, now: float, begins: bool) ->
         rig.body.put_down_at(Pose(*fault.to))
     elif kind == "lidar_silent":
         rig.lidar.silent = begins
+    elif kind == "tracker_silent":
+        rig.overhead.silent = begins
     elif kind == "lidar_blank":
         rig.lidar.blank = begins
     elif kind in sockets:

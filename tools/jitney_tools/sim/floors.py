@@ -9,10 +9,12 @@ from jitney.files.settings import load_config
 from jitney.geometry import Pose
 from jitney.grid import OCCUPIED, Grid
 from jitney.messages import Goal
+from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.scenario import RobotPlan, Scenario
 
 RESOLUTION = 0.05
 WALL = 0.1
+ROVER = {"kind": "differential", "length": 0.6, "width": 0.5, "max_speed": 1.0}
 Block = tuple[float, float, float, float]  # left, bottom, right, top
 
 
@@ -44,6 +46,26 @@ def demo_scenario() -> Scenario:
     goals = Goal(3.8, 7.2), Goal(8.4, 6.6), Goal(8.6, 1.2, 3.14)
     robot = RobotPlan("car", config, config, Pose(1.0, 1.2, 0.0), goals, knows_map=False)
     return Scenario(floor(16, 9, walls + furniture), (robot,))
+
+
+def fleet_scenario() -> Scenario:
+    """Two cars and two differential robots change places through a passage for one."""
+    fleet = {"fleet": {"coordination": "dmpc"}}
+    car, rover = load_config("f1tenth", fleet), load_config("f1tenth", fleet, {"vehicle": ROVER})
+    robots = (
+        RobotPlan("runner", car, car, Pose(1.2, 1.5, 0.0), (Goal(14.5, 5.5),)),
+        RobotPlan("rover", rover, rover, Pose(1.5, 5.5, 0.0), (Goal(14.5, 1.5),)),
+        RobotPlan("racer", car, car, Pose(14.8, 1.5, 3.14), (Goal(1.5, 5.5),)),
+        RobotPlan("porter", rover, rover, Pose(14.5, 5.5, 3.14), (Goal(1.5, 1.5),)),
+    )
+    blocks = [
+        (6.5, 0, 9.5, 2.9),
+        (6.5, 4.1, 9.5, 7),
+        (3, 6.4, 4.2, 7),
+        (11.8, 0, 12.6, 0.5),
+        (0, 3.2, 0.5, 3.9),
+    ]
+    return Scenario(floor(16, 7, blocks), robots, link=LinkPlan(300, 30, 0.02))
 
 
 def roomy_places(grid: Grid, count: int, room: float, random: np.random.Generator) -> list[Pose]:

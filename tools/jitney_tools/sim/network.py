@@ -35,7 +35,8 @@ class Air:
 
     def __init__(self, loop: asyncio.AbstractEventLoop, plan: LinkPlan, seed: int) -> None:
         self.plan, self.began = plan, float("inf")
-        self.cut_off: set[str] = set()  # hosts
+        self.cut_off: set[str] = set()  # robots
+        self.names: dict[str, str] = {}  # of the robots whose hosts go by another
         self.sent_bytes: Counter[str] = Counter()  # by host, with their headers
         self.receivers: dict[Address, Receiver] = {}
         self._last_due = 0.0
@@ -46,7 +47,8 @@ class Air:
         self.sent_bytes[sender[0]] += len(data) + HEADER_BYTES
         chance, jitter = self._random.random(2).tolist()
         is_out = any(start <= time < end for start, end in plan.outages)
-        if not (is_out or chance < plan.loss or {sender[0], to[0]} & self.cut_off):
+        is_cut = any(self.names.get(end[0], end[0]) in self.cut_off for end in (sender, to))
+        if not (is_out or chance < plan.loss or is_cut):
             delay_ms = max(plan.delay_ms + (2 * jitter - 1) * plan.jitter_ms, 0.1)
             due = self._loop.time() + delay_ms / 1000
             # The loop keeps no order among timers of one instant.

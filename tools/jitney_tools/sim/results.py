@@ -9,17 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from jitney.files.maps import write_map
 from jitney.files.text import write_text
 from jitney.geometry import Pose
+from jitney.messages import Goal
 from jitney.uplink.offload import Offload
 from jitney_tools.pictures import drawing
+from jitney_tools.sim.metrics import metrics_of
 from jitney_tools.sim.robot import Robot
 from jitney_tools.sim.simulation import Simulation
 
 
 def report(simulation: Simulation) -> dict[str, Any]:
     """The same for the same seed."""
-    robots = {robot.plan.name: _robot_report(robot) for robot in simulation.robots}
+    robots = {
+        robot.plan.name: _robot_report(robot) | metrics_of(robot, simulation.world)
+        for robot in simulation.robots
+    }
     return {
         "version": 1,
         "seed": simulation.seed,
@@ -50,11 +56,20 @@ def write_results(simulation: Simulation, folder: Path) -> None:
         write_text(folder / "truth" / f"{name}.csv", "t,x,y,yaw\n" + "".join(lines))
     write_text(folder / "report.json", json.dumps(report(simulation), indent=2) + "\n")
     write_text(folder / "timing.json", json.dumps(timing(simulation), indent=2) + "\n")
+    if shared := simulation.robots[0].car.shared_map():
+        write_map(folder / "shared-map", shared)
     _picture(simulation).save(folder / "run.png")
 
 
 def in_words(run: dict[str, Any]) -> str:
-    robots = "; ".join(f"{name} {_verdict(robot)}" for name, robot in run["robots"].items())
+    named = run["robots"]
+    if len(named) > 4:  # then only those in trouble
+        named = {
+            name: each for name, each in named.items() if each["touched"] or not each["arrived"]
+        }
+    verdicts = [f"{name} {_verdict(robot)}" for name, robot in named.items()]
+    rest = len(run["robots"]) - len(named)
+    robots = "; ".join(verdicts + [f"{rest} robots arrived"] * bool(rest))
     return f"{robots}, in {run['duration_s']:.1f} s"
 
 
@@ -65,17 +80,30 @@ def _verdict(robot: dict[str, Any]) -> str:
 
 
 def _robot_report(robot: Robot) -> dict[str, Any]:
-    return {
-        "arrived": robot.has_arrived,
-        "touched": robot.touched,
-        "status": str(robot.statuses[-1][1]),
-        "distance_m": round(sum(math.dist(a[1:3], b[1:3]) for a, b in pairwise(robot.truth)), 2),
-        "least_gap_m": round(robot.least_gap, 3),
-        "off_route_rms_m": _rms(robot.off_route),
-        "pose_error_rms_m": _rms(robot.pose_errors),
-        "routes": len(robot.routes),
-        "statuses": [[time, str(status)] for time, status in robot.statuses],
-    } | ({"uplink": _uplink_report(robot.car.offload)} if robot.car.offload else {})
+    return (
+        {
+            "arrived": robot.has_arrived,
+            "touched": robot.touched,
+            "status": str(robot.statuses[-1][1]),
+            "distance_m": round(
+                sum(math.dist(a[1:3], b[1:3]) for a, b in pairwise(robot.truth)), 2
+            ),
+            "least_gap_m": round(robot.least_gap, 3),
+            "off_route_rms_m": _rms(robot.off_route),
+            "pose_error_rms_m": _rms(robot.pose_errors),
+            "routes": len(robot.routes),
+            "statuses": [[time, str(status)] for time, status in robot.statuses],
+        }
+        | ({"uplink": _uplink_report(robot.car.offload)} if robot.car.offload else {})
+        | _maps_report(robot)
+    )
+
+
+def _maps_report(robot: Robot) -> dict[str, float]:
+    if not (shared := robot.car.shared_map()):
+        return {}
+    grids = {"own_map_m2": robot.car.map(), "shared_map_m2": shared}
+    return {key: round(int(grid.free.sum()) * grid.resolution**2, 2) for key, grid in grids.items()}
 
 
 def _uplink_report(offload: Offload) -> dict[str, Any]:
@@ -99,19 +127,30 @@ def _picture(simulation: Simulation) -> drawing.Drawing:
     robots = simulation.robots
     places = [row[1:3] for robot in robots for row in robot.truth]
     places += [goal.pose[:2] for robot in robots for goal in robot.plan.goals]
-    if len(robots) == 1 and not robots[0].plan.knows_map:
-        picture = drawing.Drawing(robots[0].car.map(), places, truth=simulation.world.grid)
+    seen = robots[0].car.map() if len(robots) == 1 else robots[0].car.shared_map()
+    if seen and not robots[0].plan.knows_map:
+        picture = drawing.Drawing(seen, places, truth=simulation.world.grid)
     else:
         picture = drawing.Drawing(simulation.world.grid, places)
+    for point in simulation.scenario.marks.safe_points:
+        picture.goal(Goal(*point), drawing.START, "safe point")
     for rows in simulation.walker_truth:
         picture.line([row[1:3] for row in rows], drawing.WALKER, "walkers")
     for robot in robots:
         for route in robot.routes:
             picture.line(route.poses, drawing.PLAN, "planned", width=1)
-    for robot in robots:
-        picture.line([row[1:3] for row in robot.truth], drawing.TRACK, "driven")
-        picture.vehicle(robot.plan.start, robot.rig.outline, drawing.START, "start")
-        picture.vehicle(Pose(*robot.truth[-1][1:]), robot.rig.outline, drawing.TRACK, "driven")
+    for number, robot in enumerate(robots):
+        colour, label = drawing.colour_of(number), "driven" if len(robots) == 1 else ""
+        picture.line(
+            [row[1:3] for row in robot.truth], colour, label or robot.plan.name * (len(robots) <= 6)
+        )
+        picture.vehicle(
+            robot.plan.start,
+            robot.rig.outline,
+            drawing.START if label else drawing.UNSEEN_WALL,
+            "start",
+        )
+        picture.vehicle(Pose(*robot.truth[-1][1:]), robot.rig.outline, colour, label)
         for goal in robot.plan.goals:
             picture.goal(goal)
     picture.title = in_words(report(simulation))

@@ -18,6 +18,7 @@ from jitney_tools.sim import board, modem
 from jitney_tools.sim.body import Body
 from jitney_tools.sim.imu import ImuEmulator, ImuModel
 from jitney_tools.sim.lidar import LidarEmulator, LidarModel
+from jitney_tools.sim.overhead import OverheadEmulator
 from jitney_tools.sim.world import World
 
 STEP_S = 0.01
@@ -38,12 +39,13 @@ class Rig:
     def __init__(
         self, config: Config, parts: Parts, world: World, start: Pose, seed: tuple[int, ...]
     ) -> None:
-        for_body, for_lidar, for_imu, for_modem = np.random.default_rng(seed).spawn(4)
+        for_body, for_lidar, for_imu, for_modem, for_tracker = np.random.default_rng(seed).spawn(5)
         self.modem, self.has_modem = modem.ModemEmulator(for_modem), parts.has_modem
         self.outline = Vehicle.from_config(config).outline
         self.body = Body(config, start, 0.0, for_body, parts.exact)
         self.lidar = LidarEmulator(parts.lidar, config, world, self.body, for_lidar)
         self.imu = ImuEmulator(parts.imu, config.imu, self.body, for_imu) if parts.imu else None
+        self.overhead = OverheadEmulator(config.pose.name, self.body, for_tracker)
         self.board = board.FirmwareBoard(parts.board) if parts.board else board.CoreBoard()
         self.pins = {config.panel.stop_pin: False}  # the Pi's; an open one is high
         self._metres_per_tick, self._rolled = config.board.metres_per_tick, 0.0
@@ -136,6 +138,9 @@ class RigPorts:
 
     def write_pin(self, pin: int, high: bool) -> None:
         self._rig.pins[pin] = high
+
+    def read_datagrams(self, host: str, port: int) -> list[bytes]:
+        return self._rig.overhead.read(self._time())
 
     def read_modem_manager(self) -> str | None:
         return ""

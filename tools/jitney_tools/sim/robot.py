@@ -1,7 +1,10 @@
 """A car on its simulated hardware, and the record of what truly became of it."""
 
 from jitney.car import Car
+from jitney.fleet.direct import Direct
+from jitney.fleet.shapes import offset_of
 from jitney.geometry import Pose, distance_from_line, turn_between
+from jitney.kernels import Table
 from jitney.messages import Following, Outcome, Route, Status
 from jitney.runtime.clock import VirtualClock
 from jitney.runtime.supervisor import Supervisor
@@ -25,6 +28,7 @@ class Robot:
         clock: VirtualClock,
         seed: tuple[int, ...],
         link: Dialler | None = None,
+        direct: Direct | None = None,
     ) -> None:
         self.plan, self._world, self.link = plan, world, link
         self.rig = Rig(
@@ -32,21 +36,38 @@ class Robot:
         )
         self.ports = RigPorts(self.rig, clock.time)
         grid = world.grid if plan.knows_map else None
-        self.car = Car(plan.config, Supervisor(clock), self.ports, plan.start, grid, link=link)
+        self.car = Car(
+            plan.config, Supervisor(clock), self.ports, plan.start, grid, link=link, direct=direct
+        )
+        if direct:
+            direct.news.listen(self.car.runtime.hear)
+        self.leader: Robot | None = None  # of its formation
         self.truth: list[tuple[float, float, float, float]] = []
         self.routes: list[Route] = []
+        self.own_routes: list[Table] = []  # what each would have been with no fleet
         self.statuses: list[tuple[float, Status]] = []
         self.touched: dict[str, float] = {}  # what, and when it first did
         self.off_route: list[float] = []
         self.pose_errors: list[float] = []
         self.least_gap = WIDEST_GAP
         self._passed = 0
-        self.car.topics.route.listen(lambda route: self.routes.append(route) if route else None)
+        self.car.topics.route.listen(self._note_route)
+
+    def _note_route(self, route: Route | None) -> None:
+        if route:
+            tracker = self.car.fleet and self.car.fleet.tracker
+            self.routes.append(route)
+            self.own_routes.append(
+                tracker.alone.poses if tracker and tracker.alone else route.poses
+            )
 
     @property
     def is_ready(self) -> bool:
-        offload = self.car.offload
-        return not self.car.waiting_for() and (offload is None or offload.channel.is_up)
+        offload, fleet = self.car.offload, self.car.fleet
+        is_linked = offload is None or offload.channel.is_up
+        return (
+            not self.car.waiting_for() and is_linked and (not fleet or fleet.health.latest.working)
+        )
 
     @property
     def is_finished(self) -> bool:
@@ -60,6 +81,9 @@ class Robot:
         if points := self.plan.ends_at:
             nearest = min(self.rig.body.pose.distance_to(Pose(*point)) for point in points)
             return nearest <= CHECKPOINT_DISTANCE and abs(self.rig.body.speed) < 0.1
+        if self.leader:
+            place = self.leader.rig.body.pose.then(Pose(*offset_of(self.plan.config.fleet)))
+            return place.distance_to(self.rig.body.pose) <= GOAL_DISTANCE
         if not self.plan.goals:
             return True
         pose, goal = self.rig.body.pose, self.plan.goals[-1]

@@ -12,7 +12,7 @@ from jitney.config import PRESETS, Config, Section
 from jitney.errors import InputError
 from jitney.files.maps import read_map
 from jitney.files.places import Few, Places, Point, read_places
-from jitney.files.settings import convert, load_config, read_yaml
+from jitney.files.settings import Tables, convert, load_config, read_yaml
 from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.messages import Goal
@@ -22,7 +22,6 @@ from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import Parts
 from jitney_tools.sim.world import World
 
-NOT_SIMULATED = ("coordination",)
 # The simulated devices are found by their USB identity, and a library's thread needs real time.
 SIMULATED_PORTS = {
     "lidar": {"port": "auto", "driver": "native"},
@@ -65,6 +64,7 @@ class _RobotEntry(Section, frozen=True):
     goals: tuple[Annotated[tuple[Number, ...], Meta(min_length=2, max_length=3)], ...] = ()
     knows_map: bool = True
     expect: Literal["goal", "safe_point"] = "goal"
+    offset: tuple[Number, Number] | None = None
     settings: dict[str, Any] = {}  # noqa: RUF012  (msgspec copies it)
     actual: dict[str, Any] = {}  # noqa: RUF012
 
@@ -83,27 +83,30 @@ class _File(Section, frozen=True):
     link: LinkPlan | None = None
     safe_points: Annotated[tuple[Point, ...], Few] = ()
     slowdown: Annotated[float, Meta(gt=0, le=1000)] = 1.0
-    pose_source: Literal["lidar"] = "lidar"
+    pose_source: Literal["lidar", "external"] | None = None
+    coordination: Literal["dmpc", "negotiate", "formation"] | None = None
 
     def __post_init__(self) -> None:
         names = [robot.name for robot in self.robots]
         if len(set(names)) < len(names):
             raise ValueError("two robots have the same name: rename one")
+        if self.coordination != "formation" and any(robot.offset for robot in self.robots):
+            raise ValueError("an `offset` is a place in a formation: add `coordination: formation`")
         for fault in self.faults:
             if fault.robot not in names:
                 raise ValueError(f"a fault is for {fault.robot!r}: name one of {', '.join(names)}")
 
 
 def read_scenario(path: Path) -> Scenario:
-    tables = read_yaml(path)
-    for key in NOT_SIMULATED:
-        if key in tables:
-            raise InputError(f"{path}: this version has no fleets. Leave out `{key}`.")
+    return scenario_of(read_yaml(path), path)
+
+
+def scenario_of(tables: Tables, path: Path) -> Scenario:
     file = convert(tables, _File, path)
     grid = read_map(_beside(path, file.map))
     marks = read_places(_beside(path, file.map))
     marks = msgspec.structs.replace(marks, safe_points=marks.safe_points + file.safe_points)
-    robots = tuple(_robot(path, entry, marks) for entry in file.robots)
+    robots = tuple(_robot(path, file, entry, marks) for entry in file.robots)
     for robot in robots:
         _check_places(path, robot, World(grid))
     happenings = file.timeout_s, file.walkers, file.faults, file.slowdown
@@ -114,14 +117,21 @@ def _beside(scenario: Path, named: str) -> Path:
     return scenario.parent / named.replace("\\", "/")
 
 
-def _robot(path: Path, entry: _RobotEntry, marks: Places) -> RobotPlan:
+def _robot(path: Path, file: _File, entry: _RobotEntry, marks: Places) -> RobotPlan:
     if entry.expect == "safe_point" and not marks.safe_points:
         raise InputError(f"{path}: {entry.name} is to end at a safe point. Add `safe_points`.")
     vehicle = entry.vehicle if entry.vehicle in PRESETS else _beside(path, entry.vehicle)
+    pose = {"name": entry.name} | ({"source": file.pose_source} if file.pose_source else {})
+    fleet: Tables = {
+        "coordination": file.coordination,
+        "rank": file.robots.index(entry),
+    }
+    fleet |= {"offset": entry.offset} if entry.offset else {}
+    parts = {"pose": pose, "fleet": fleet if file.coordination else {}}
     return RobotPlan(
         entry.name,
-        load_config(vehicle, entry.settings, SIMULATED_PORTS),
-        load_config(vehicle, entry.settings, entry.actual),
+        load_config(vehicle, parts, entry.settings, SIMULATED_PORTS),
+        load_config(vehicle, parts, entry.settings, entry.actual),
         Pose(*entry.start),
         tuple(Goal(*goal) for goal in entry.goals),
         entry.knows_map,

@@ -22,7 +22,7 @@ from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import STEP_S
 from jitney_tools.sim.robot import Robot
 from jitney_tools.sim.scenario import RobotPlan, Scenario
-from jitney_tools.sim.uplinks import Uplinks
+from jitney_tools.sim.uplinks import Uplinks, on_one_network
 from jitney_tools.sim.walkers import Walker
 from jitney_tools.sim.world import World
 
@@ -33,7 +33,8 @@ LONGEST_START_S = 30.0
 
 class Simulation:
     """Use it in a `with` block. If `paced`, it runs no faster than life. With a `folder`, each
-    robot is recorded there. Robots that have `credentials` dial a real edge."""
+    robot is recorded there. Robots that have `credentials` dial a real edge. If they `are_ghosts`,
+    those with `[fleet] peers` talk on the real network."""
 
     def __init__(
         self,
@@ -42,6 +43,7 @@ class Simulation:
         paced: bool = False,
         folder: Path | None = None,
         credentials: dict[str, Credentials] | None = None,
+        are_ghosts: bool = False,
     ) -> None:
         self.scenario, self.seed = scenario, seed
         self.world = World(scenario.grid)
@@ -49,12 +51,28 @@ class Simulation:
         self.loop.set_exception_handler(self._fail)
         clock = VirtualClock(self.loop, scenario.slowdown)
         self.uplinks: Uplinks | None = None
-        if scenario.link or credentials:
-            self.uplinks = Uplinks(self.loop, scenario.link or LinkPlan(), seed, credentials)
+        kinds = {plan.config.fleet.coordination for plan in scenario.robots} - {"none"}
+        has_an_edge, plans = (
+            bool(scenario.link or credentials or "dmpc" in kinds),
+            list(scenario.robots),
+        )
+        if has_an_edge or kinds:
+            link = scenario.link or LinkPlan()
+            self.uplinks = Uplinks(self.loop, link, seed, credentials, has_an_edge)
+        if (
+            not are_ghosts
+            and kinds
+            and (not has_an_edge or any(p.config.fleet.peers for p in plans))
+        ):
+            plans = on_one_network(plans)
         self.robots = [
-            self._robot(plan, clock, (seed, number), (folder or Path()) / "maps")
-            for number, plan in enumerate(scenario.robots)
+            self._robot(plan, clock, (seed, number), (folder or Path()) / "maps", are_ghosts)
+            for number, plan in enumerate(plans)
         ]
+        for robot in self.robots[1:]:
+            robot.leader = (
+                self.robots[0] if robot.plan.config.fleet.coordination == "formation" else None
+            )
         self._recorders = [
             Recorder(robot.car, partial(_recording_path, folder, robot.plan.name), epoch=0.0)
             for robot in self.robots
@@ -71,13 +89,22 @@ class Simulation:
         self._error: BaseException | None = None
 
     def _robot(
-        self, plan: RobotPlan, clock: VirtualClock, seed: tuple[int, int], maps: Path
+        self,
+        plan: RobotPlan,
+        clock: VirtualClock,
+        seed: tuple[int, int],
+        maps: Path,
+        is_a_ghost: bool,
     ) -> Robot:
-        if self.uplinks is None:
-            return Robot(plan, self.world, clock, seed)
-        dialler = self.uplinks.dialler(plan.name, Vehicle.from_config(plan.config))
-        robot = Robot(plan, self.world, clock, seed, dialler)
-        self.uplinks.join(robot.car, dialler, maps).keeper.open(None, self._marks_for(plan))
+        uplinks, fleet = self.uplinks, plan.config.fleet
+        direct = (
+            uplinks.direct(plan.name, fleet, is_a_ghost) if uplinks and fleet.is_direct else None
+        )
+        if uplinks is None or not uplinks.has_an_edge:
+            return Robot(plan, self.world, clock, seed, None, direct)
+        dialler = uplinks.dialler(plan.name, Vehicle.from_config(plan.config))
+        robot = Robot(plan, self.world, clock, seed, dialler, direct)
+        uplinks.join(robot.car, dialler, maps).keeper.open(None, self._marks_for(plan))
         return robot
 
     def _marks_for(self, plan: RobotPlan) -> Places:

@@ -1,11 +1,15 @@
 """The simulated cars' links: to an edge in the same virtual time, or to a real one."""
 
 import asyncio
+from collections.abc import Sequence
 from pathlib import Path
 
 from jitney.car import Car
+from jitney.config import FleetConfig, endpoint
 from jitney.dashboard.live import LiveCar
 from jitney.dashboard.relay import Relay
+from jitney.files.settings import overlaid
+from jitney.fleet.direct import Direct, read_key
 from jitney.runtime.clock import VirtualClock, VirtualLoop
 from jitney.uplink.credentials import Credentials
 from jitney.uplink.dialler import Dialler
@@ -16,8 +20,21 @@ from jitney_tools.edge.trust import Enrolment, Identity
 from jitney_tools.edge.workers import LocalWorkers
 from jitney_tools.sim.faults import Fault
 from jitney_tools.sim.network import EDGE, Air, Host, LinkPlan
+from jitney_tools.sim.scenario import RobotPlan
 
 EDGE_CORES = 16
+
+
+def on_one_network(plans: Sequence[RobotPlan]) -> list[RobotPlan]:
+    """With the addresses of a simulated network, for a fleet that has no edge."""
+    addresses = [f"198.51.100.{number}:8474" for number in range(1, len(plans) + 1)]
+    return [
+        plan._replace(config=overlaid(plan.config, {"fleet": fleet}))
+        for plan, address in zip(plans, addresses, strict=True)
+        for fleet in [
+            {"name": plan.name, "listen": address, "peers": addresses, "key_file": "none"}
+        ]
+    ]
 
 
 class Uplinks:
@@ -29,13 +46,15 @@ class Uplinks:
         plan: LinkPlan,
         seed: int,
         real: dict[str, Credentials] | None = None,
+        has_an_edge: bool = True,
     ) -> None:
         self.air = Air(loop, plan, seed)
         self.enrolments: dict[str, Enrolment] = {}
         self.identity = Identity.new()
         self.edge: Edge | None = None
         self._loop, self._real, self._relays = loop, real or {}, list[Relay]()
-        if not real:
+        self.has_an_edge, self._directs = has_an_edge, list[Direct]()
+        if has_an_edge and not real:
             self.start_edge()
 
     def start_edge(self) -> None:
@@ -52,7 +71,7 @@ class Uplinks:
     def inject(self, fault: Fault, begins: bool) -> None:
         if fault.kind in ("link_cut", "modem_unplugged"):
             (self.air.cut_off.add if begins else self.air.cut_off.discard)(fault.robot)
-        elif fault.kind in ("edge_killed", "edge_exits") and not self._real:
+        elif fault.kind in ("edge_killed", "edge_exits") and self.has_an_edge and not self._real:
             self.stop_edge(say_goodbye=fault.kind == "edge_exits")
             if not begins:
                 self.start_edge()
@@ -63,6 +82,14 @@ class Uplinks:
         credentials, self.enrolments[name] = self.identity.enroll(name, f"{EDGE[0]}:{EDGE[1]}")
         return Dialler(self._loop, Host(self.air, name), credentials, vehicle)
 
+    def direct(self, name: str, options: FleetConfig, is_real: bool) -> Direct:
+        if is_real:
+            self._directs.append(Direct(Udp(self._loop), options, read_key(options)))
+        else:
+            self.air.names[host := endpoint(options.listen)[0]] = name
+            self._directs.append(Direct(Host(self.air, host), options, b"a simulated key"))
+        return self._directs[-1]
+
     def join(self, car: Car, dialler: Dialler, maps: Path) -> LiveCar:
         live = LiveCar(car, self._loop, maps)
         self._relays.append(Relay(live, dialler, self._loop))
@@ -71,6 +98,8 @@ class Uplinks:
     def close(self) -> None:
         """The diallers' and the relays' tasks are given their turn to end."""
         self.stop_edge(say_goodbye=False)
+        for direct in self._directs:
+            direct.close()
         tasks = asyncio.all_tasks(self._loop)
         for task in tasks:
             task.cancel()

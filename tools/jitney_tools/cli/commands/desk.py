@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from jitney.config import PLANNERS
+from jitney.errors import InputError
 from jitney_tools.cli.commands.options import (
     AsJson,
     Extend,
@@ -29,9 +30,14 @@ def demo(
     seconds: Annotated[float | None, typer.Option(min=0, help="Patrol for this long.")] = None,
     port: WebPort = 0,
     output: Folder = Path("jitney-demo"),
+    fleet: Annotated[bool, typer.Option("--fleet", help="Four robots share a passage.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Watch a simulated car map an unknown floor and reach its goals."""
+    if fleet:
+        from jitney_tools.cli.fleet_demo import run_fleet_demo
+
+        raise typer.Exit(run_fleet_demo(headless, seconds, port or 0, output, as_json))
     from jitney_tools.cli.demo import run_demo
 
     raise typer.Exit(run_demo(headless, seconds, port or 0, output, as_json))
@@ -47,12 +53,40 @@ def sim(
         list[Path] | None,
         typer.Option(metavar="CREDENTIALS", help="Dial a real edge, in real time. One a robot."),
     ] = None,
+    ghosts: Annotated[
+        bool, typer.Option("--ghosts", help="Join a real fleet, in real time.")
+    ] = False,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B", help="Try each, as in link.delay_ms=0,500."),
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on Dask.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a scenario in the simulator, faster than life."""
+    """Run a scenario in the simulator, faster than life: once, or as a campaign."""
+    if (edge or ghosts) and (sweep or scheduler):
+        raise InputError("A run in real time is no campaign. Leave out --sweep and --scheduler.")
+    if (runs or sweep or scheduler) and not (edge or ghosts):
+        from jitney_tools.cli.campaign import run_campaign
+
+        seeds = range(seed, seed + (runs or 1))
+        raise typer.Exit(run_campaign(scenario, output, seeds, sweep or [], scheduler, as_json))
     from jitney_tools.cli.sim import simulate
 
-    raise typer.Exit(simulate(scenario, output, seed, runs, edge or [], as_json))
+    raise typer.Exit(simulate(scenario, output, seed, runs, edge or [], ghosts, as_json))
+
+
+@app.command()
+def animate(
+    scenario: Path,
+    run: Annotated[Path, typer.Argument(help="The folder of one of its runs.")],
+    output: Annotated[Path | None, typer.Option("-o", "--output", help="Or RUN/run.gif.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make a moving picture of a simulated run."""
+    from jitney_tools.cli.sim import animate
+
+    animate(scenario, run, output, as_json)
 
 
 @app.command()

@@ -1,5 +1,7 @@
 // The list of cars. What they say goes into the page only as text.
-const EVERY_MS = 500;
+import { showFleet } from "./fleet.js";
+
+const EVERY_MS = 200;
 const byId = id => document.getElementById(id);
 
 // In place, so that a link is not replaced under a finger.
@@ -37,6 +39,7 @@ function show({ cars, refusals }) {
 async function refresh() {
   try {
     show(await (await fetch("api/cars")).json());
+    showFleet(await (await fetch("api/fleet")).json());
   } catch {
     byId("words").textContent = "No link to the edge";
   }

@@ -1,0 +1,1 @@
+"""Several robots on one floor: intents, reservations, negotiation and formation."""

@@ -1,0 +1,174 @@
+"""The fleet's task on one robot: hear the others, coordinate, and say what it intends."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+from jitney.config import Config
+from jitney.driving.topics import Topics
+from jitney.fleet.booking import Booking
+from jitney.fleet.formation import Formation
+from jitney.fleet.managed import Managed
+from jitney.fleet.negotiator import Negotiator
+from jitney.fleet.peers import SPARE, Peers, packed_path
+from jitney.fleet.tracker import Tracker
+from jitney.geometry import Pose
+from jitney.messages import Goal, Health, State
+from jitney.planning.costmap import Costmap
+from jitney.runtime.supervisor import Supervisor
+from jitney.runtime.topics import Topic
+from jitney.slam.occupancy import OccupancyGrid
+from jitney.slam.odometry import is_a_stride
+from jitney.uplink import wire
+from jitney.uplink.channel import Channel
+from jitney.uplink.packing import cloud_of, sweep_of
+from jitney.vehicle import Vehicle
+
+log = logging.getLogger(__name__)
+LISTENING_S = 1.0  # before it takes silence to mean that it is alone
+CHORES_S, IDLE_INTENT_S = 1.0, 0.19
+FARTHEST_GLIMPSE = 100.0
+
+
+class Coordination(Protocol):
+    def hear(self, news: wire.News) -> None: ...
+
+    def step(self, state: State) -> None: ...
+
+    def completed(self, intent: wire.Intent) -> wire.Intent: ...
+
+
+class Member:
+    """It talks through the edge's `channel`, or with none, straight to the others by `link`."""
+
+    def __init__(
+        self,
+        runtime: Supervisor,
+        topics: Topics,
+        config: Config,
+        costmap: Costmap,
+        link: wire.Link,
+        channel: Channel | None,
+    ) -> None:
+        self.health, self.peers = Topic(Health(False, "starting")), Peers()
+        self.go: Callable[[tuple[Goal, ...]], None] = lambda _: None  # the mission's
+        is_a_formation = config.fleet.coordination == "formation"
+        self.tracker = None if is_a_formation else Tracker(runtime, topics, config, costmap)
+        self.shared_map = OccupancyGrid() if is_a_formation else None
+        self.coordination: Coordination | None = None  # once it knows its name
+        self._runtime, self._topics, self._config, self._costmap = runtime, topics, config, costmap
+        self._link, self._channel, self._outline = (
+            link,
+            channel,
+            Vehicle.from_config(config).outline,
+        )
+        self._inbox: deque[bytes] = deque(maxlen=1000)
+        self._listening_from = self._chores_at = self._said_at = math.inf
+        self._said: object = None
+        self._glimpsed_from: Pose | None = None
+        if channel and self.tracker and config.fleet.coordination == "dmpc":
+            self.coordination = Managed(channel, self.tracker)
+        runtime.news.listen(self._inbox.append)
+
+    async def run(self) -> None:
+        runtime, topics = self._runtime, self._topics
+        self._chores_at = self._said_at = -math.inf
+        while True:
+            await runtime.tick()
+            self.coordination = self.coordination or self._begin()
+            try:
+                while self._inbox:
+                    self._take(wire.decoded(self._inbox.popleft(), wire.NEWS))
+                if (state := topics.state.latest) and self.coordination:
+                    self._step(state, self.coordination)
+            except wire.MalformedError as error:
+                log.warning("refused from the fleet: %s", error)
+            others = len(self.peers.live(runtime.now))
+            trouble = self.trouble()
+            self.health.update(Health(not trouble, trouble or f"in touch with {others} more"))
+
+    def trouble(self) -> str:
+        """Why it cannot rely on knowing of the others."""
+        now, known = self._runtime.now, len(self.peers.known)
+        if isinstance(self.coordination, Managed):
+            return self.coordination.trouble
+        if self._channel and not self._channel.is_up:
+            self._listening_from = math.inf
+            return "no link to the fleet"
+        self._listening_from = min(self._listening_from, now)
+        trip_s = self._channel.quality.round_trip_s if self._channel else 0.0
+        if now < self._listening_from + LISTENING_S + trip_s:
+            return "listening for the fleet"
+        is_cut_off = not self._channel and 2 * (len(self.peers.live(now)) + 1) < known + 1
+        return "it hears too few of the fleet" if is_cut_off else ""
+
+    def _begin(self) -> Coordination | None:
+        runtime, config = self._runtime, self._config
+        if self.tracker is None:
+            return Formation(runtime, self._topics, config, self.peers, self.go, self.trouble)
+        name = self._channel.quality.name if self._channel else config.fleet.name
+        return Negotiator(runtime, self.tracker, self.peers, name, self.trouble) if name else None
+
+    @property
+    def _offset_s(self) -> float | None:
+        return self._channel.quality.offset_s if self._channel and self._channel.is_up else None
+
+    def _take(self, news: wire.News) -> None:
+        here = self._topics.state.latest.pose if self._topics.state.latest else Pose()
+        heard = news.neighbours if isinstance(news, wire.Grant) else (news,)
+        for name, message in (
+            (each.name, each.message) for each in heard if isinstance(each, wire.Heard)
+        ):
+            if isinstance(message, wire.Intent):
+                self.peers.hear(self._runtime.now, name, message, self._offset_s)
+            elif self.shared_map and here.distance_to(Pose(*message.sweep.pose)) < FARTHEST_GLIMPSE:
+                self.shared_map.add(cloud_of(message.sweep))
+        if self.coordination:
+            self.coordination.hear(news)
+
+    def _step(self, state: State, coordination: Coordination) -> None:
+        now = self._runtime.now
+        with_movers = self.tracker is not None and self._config.fleet.planner == "mpc"
+        self._topics.company.publish(self.peers.company(now, state.pose, with_movers))
+        if now >= self._chores_at + CHORES_S:
+            self._chores_at = now
+            self._do_chores(state)
+        coordination.step(state)
+        tracker = self.tracker
+        news = tracker and (tracker.number, tracker.is_asking)
+        is_due = not isinstance(coordination, Managed) or now > self._said_at + IDLE_INTENT_S
+        if (is_due or news != self._said) and not state.doubt:
+            self._said_at, self._said = now, news
+            self._link.send(coordination.completed(self._intent(state)))
+
+    def _do_chores(self, state: State) -> None:
+        for peer in self.peers.live(self._runtime.now).values():  # marked before it was known
+            self._costmap.forget(Pose(*peer.track[0]), peer.outline.reach + SPARE)
+        cloud, last = self._topics.cloud.latest, self._glimpsed_from
+        is_new = cloud and (last is None or is_a_stride(last, cloud.pose))
+        if self.shared_map and cloud and is_new and not (state.doubt or self.trouble()):
+            self._glimpsed_from = cloud.pose
+            self.shared_map.add(cloud)
+            self._link.send(wire.Glimpse(sweep_of(replace(cloud, points=cloud.points[::2]))))
+
+    def _intent(self, state: State) -> wire.Intent:
+        now, tracker, offset_s = self._runtime.now, self.tracker, self._offset_s
+        way = (tracker and (tracker.booking or tracker.alone)) or Booking(self._outline, state.pose)
+        reserved_s = max(float(way.unhindered_s[way.granted] - way.unhindered_s[way.passed]), 0.0)
+        return wire.Intent(
+            now,
+            None if offset_s is None else state.time + offset_s,
+            self._config.fleet.coordination,
+            state.pose,
+            (state.speed, state.yaw_rate),
+            self._outline,
+            packed_path(way, way.passed),
+            reserved_s,
+            tracker.number if tracker else 0,
+            way.passed,
+            bool(tracker and tracker.is_asking),
+            tracker.waits_for if tracker else "",
+        )

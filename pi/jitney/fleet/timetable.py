@@ -1,0 +1,109 @@
+"""Who goes first, wherever two bookings share a place.
+
+The times only settle the order. A robot may enter a place once those before it there are known to
+have left, however late they or their messages are. All orders follow one clock, so there is no
+ring of robots that wait for each other: whoever is due soonest can always go.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from jitney.fleet.booking import Booking
+from jitney.fleet.stays import LEAST_GAP, gaps_from, take_turns
+from jitney.kernels import Indices, Table
+
+MOST_PASSES = 200
+
+
+class Timetable:
+    def __init__(self) -> None:
+        self.bookings: dict[str, Booking] = {}
+        self.clashes: defaultdict[str, set[str]] = defaultdict(set)
+        # For each place of a robot, the last place that the other must have left; or -1.
+        self._needs: defaultdict[str, dict[str, Indices]] = defaultdict(dict)
+
+    def enter(self, name: str, booking: Booking) -> None:
+        self.remove(name)
+        mine = booking.stays()
+        for other, its_booking in self.bookings.items():
+            its = its_booking.stays()
+            my_needs, its_needs = np.full(len(mine), -1), np.full(len(its), -1)
+            least = take_turns(mine, its, my_needs, its_needs)
+            # Two that have been put down close together must be able to part.
+            if least < LEAST_GAP and least < gaps_from(mine, its[:1])[0] - 0.03:
+                self.clashes[name].add(other)
+                self.clashes[other].add(name)
+            self._note(name, booking, other, its_booking, my_needs)
+            self._note(other, its_booking, name, booking, its_needs)
+        self.bookings[name] = booking
+
+    def remove(self, name: str) -> None:
+        self.bookings.pop(name, None)
+        self._needs.pop(name, None)
+        for other in self.clashes.pop(name, ()):
+            self.clashes[other].discard(name)
+        for needs in self._needs.values():
+            needs.pop(name, None)
+
+    def withdraw(self, name: str, is_stranded: bool = False) -> None:
+        booking = self.bookings[name]
+        booking.last = max(booking.granted, booking.passed)
+        booking.is_withdrawn, booking.is_stranded = True, booking.is_stranded or is_stranded
+        self.enter(name, booking)
+
+    def limit(self, name: str) -> tuple[int, str]:
+        """The last place to which it may go, and who is in the way beyond that."""
+        limit, ahead = self.bookings[name].last, ""
+        for other, needs in list(self._needs[name].items()):
+            passed = self.bookings[other].passed
+            if passed > needs[-1]:
+                del self._needs[name][other]
+            elif (free := int(np.searchsorted(needs, passed)) - 1) < limit:
+                limit, ahead = free, other
+        return limit, ahead
+
+    def is_in_trouble(self, name: str) -> bool:
+        """Whether it clashes, or is to go first at a place that another already holds."""
+        passed = self.bookings[name].passed
+        return bool(self.clashes[name]) or any(
+            name in needs and needs[name][self.bookings[other].granted] >= passed
+            for other, needs in self._needs.items()
+        )
+
+    def retime(self, now: float, headway_s: float) -> None:
+        """The times that are now to be expected. Every order stays as it is."""
+        for booking in self.bookings.values():
+            booking.times = now + booking.unhindered_s - booking.unhindered_s[booking.passed]
+        for _ in range(MOST_PASSES):
+            if not sum(self._hold_back(name, headway_s) for name in self.bookings):
+                return
+
+    def stays_but_for(self, names: Iterable[str], spare_s: float) -> dict[str, Table]:
+        """For planning, during which the reservations grow by up to `spare_s`."""
+        left_out = set(names)
+        return {
+            name: booking.stays(booking.index_after(booking.granted, spare_s))
+            for name, booking in self.bookings.items()
+            if name not in left_out
+        }
+
+    def _note(self, name: str, mine: Booking, other: str, its: Booking, needs: Indices) -> None:
+        if needs.max() >= 0:
+            whole = np.full(len(mine.poses), -1)
+            whole[mine.passed : mine.last + 1] = np.where(needs < 0, -1, needs + its.passed)
+            self._needs[name][other] = np.maximum.accumulate(whole)
+
+    def _hold_back(self, name: str, headway_s: float) -> bool:
+        booking = self.bookings[name]
+        earliest = booking.times
+        for other, needs in self._needs[name].items():
+            its = self.bookings[other]
+            left_at = np.where(needs >= its.passed, its.times[needs + 1] + headway_s, -np.inf)
+            earliest = np.maximum(earliest, left_at)
+        if (earliest <= booking.times + 1e-6).all():
+            return False
+        unhindered_s = booking.unhindered_s
+        booking.times = unhindered_s + np.maximum.accumulate(earliest - unhindered_s)
+        return True

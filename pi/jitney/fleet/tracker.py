@@ -1,0 +1,213 @@
+"""The mission's router in a fleet: it asks for a way, and drives only what is reserved for it.
+
+A robot asks only from a standstill. So whenever anything is amiss it stops within its reservation,
+gives its booking up, and asks again.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jitney.config import Config
+from jitney.control.course import SLOWING_SHARE
+from jitney.driving.jobs import planning_work
+from jitney.driving.routing import RETRY_S, STANDING, STANDING_BUDGET_S
+from jitney.driving.topics import Topics
+from jitney.fleet.booking import Booking
+from jitney.fleet.journey import Wish, unhindered
+from jitney.fleet.tickets import LONGEST_WAY, MOST_CELLS
+from jitney.geometry import Pose
+from jitney.messages import Goal, Leeway, Route, State
+from jitney.planning.costmap import Costmap
+from jitney.planning.methods import PLANNERS
+from jitney.planning.request import Request
+from jitney.plugins import resolve
+from jitney.runtime.jobs import Job
+from jitney.runtime.supervisor import Supervisor
+from jitney.uplink import wire
+from jitney.uplink.packing import arcs_of, packed_arcs
+from jitney.uplink.routes import CHECKING_S, Checker
+from jitney.vehicle import Vehicle
+from jitney.work import Work
+
+MOST_GOALS = 8
+ROOM_FOR_DETOURS = 20.0
+FAR_START, OFF_ROUTE = 0.15, 0.3
+TROUBLE_S = 3.0  # of its sensors, before the others are told to go round it
+STILL = 0.03
+
+
+class Tracker:
+    """`number` rises with each wish and each booking given back, and is 0 when there is neither."""
+
+    def __init__(
+        self, runtime: Supervisor, topics: Topics, config: Config, costmap: Costmap
+    ) -> None:
+        self.failure, self.has_arrived = "", False
+        self.number, self.waits_for = 0, ""
+        self.wish: Wish | None = None
+        self.alone: Booking | None = None  # the wish's route, timed
+        self.booking: Booking | None = None
+        self.refuse: Callable[[str], None] = lambda _: None
+        self._runtime, self._topics, self._config, self._costmap = runtime, topics, config, costmap
+        self._vehicle, self._numbers = Vehicle.from_config(config), itertools.count(1)
+        self._routing: Job[Wish | str] | None = None
+        self._checking: Job[Route | str] | None = None
+        self._route: Route | None = None
+        self._stop_at: int | None = None
+        self._is_giving_up = False
+        self._not_before = self._sensed_at = runtime.now
+
+    @property
+    def is_planning(self) -> bool:
+        return self._routing is not None or self._checking is not None
+
+    @property
+    def is_asking(self) -> bool:
+        """Or about to."""
+        return self._routing is not None or (self.wish is not None and self.booking is None)
+
+    def keep(self, state: State, goals: tuple[Goal, ...]) -> None:
+        is_idle = not (self.wish or self._routing or self._is_giving_up)
+        if is_idle and _stands(state) and self._runtime.now >= self._not_before:
+            *checkpoints, goal = goals[:MOST_GOALS]
+            terms: dict[str, Any] = {
+                "options": self._config.planning,
+                "lanes": self._topics.lanes.latest,
+            }
+            request = Request(self._vehicle, state.pose, goal, tuple(checkpoints), **terms)
+            work = self._wishing(
+                self._topics.driving.latest.planner, self._costmap.frozen(), request
+            )
+            self._routing = self._runtime.start_job(work, STANDING_BUDGET_S)
+
+    def replace(self, route: None = None) -> None:
+        """Stop, and then ask anew."""
+        for job in (self._routing, self._checking):
+            if job:
+                job.cancel()
+        self._routing = self._checking = None
+        self.has_arrived, self._is_giving_up = False, True
+        if self._route is None or not self._topics.status.latest.armed:
+            self._forget()
+
+    def outdate(self) -> None:
+        self.replace()
+
+    def shift(self, shift: Pose) -> None:
+        self._forget()
+
+    def back_out(self, state: State) -> None:
+        """Not without a reservation. The next plan may reverse."""
+        self.replace()
+
+    def pass_checkpoint(self, goals_left: int) -> None:
+        """The booking leads through them all."""
+        if self.booking is None:
+            self.replace()
+
+    def pause(self) -> None:
+        self._not_before = self._runtime.now + RETRY_S / 2
+
+    def accept(self, booking: Booking) -> None:
+        state = self._topics.state.latest
+        if not (self.wish and state):
+            return
+        if np.abs(state.pose.step_to(booking.start)).max() > FAR_START:
+            self._turn_down("a trajectory that starts far from the robot")
+            return
+        stretch = wire.Stretch(0, 0, 0, packed_arcs(booking.legs[:, :2]), is_the_end=True)
+        work = Checker(self._costmap.frozen(), self.wish.request).check(booking.start, stretch)
+        self.booking, self._checking = booking, self._runtime.start_job(work, CHECKING_S)
+
+    def give_back(self) -> None:
+        """A booking on which it has not set off. The wish stands."""
+        if self._checking:
+            self._checking.cancel()
+        self.booking = self._route = self._checking = None
+        self.number = next(self._numbers)
+        self._topics.route.update(None)
+
+    def step(self, state: State, trouble: str) -> None:
+        """`trouble` is why it must stop, whatever has been reserved."""
+        now, following = self._runtime.now, self._topics.following.latest
+        self._take_finished_jobs()
+        self._sensed_at = self._sensed_at if self._topics.sensor_trouble.latest else now
+        booking, route = self.booking, self._route
+        if booking and route and following and following.route is route:
+            booking.advance(following.index)
+            is_at_the_end = booking.passed >= (
+                booking.granted if booking.is_withdrawn else booking.last
+            )
+            is_astray = following.off_route > OFF_ROUTE
+            if not self._is_giving_up and (following.done or is_at_the_end) and _stands(state):
+                self._forget()
+                self.has_arrived = following.done
+            elif is_astray or now > self._sensed_at + TROUBLE_S:
+                self.replace()
+        elif self.wish and np.abs(state.pose.step_to(self.wish.request.start)).max() > FAR_START:
+            self.replace()
+        if self._is_giving_up and _stands(state):
+            self._forget()
+        self._publish_leeway(state, trouble)
+
+    def _publish_leeway(self, state: State, trouble: str) -> None:
+        booking, route, last = self.booking, self._route, 0
+        if booking and route:
+            if not (trouble or self._is_giving_up):
+                self._stop_at = None
+            elif self._stop_at is None:
+                braking = self._vehicle.stopping_distance(state.speed) / SLOWING_SHARE
+                self._stop_at = route.index_ahead(booking.passed, braking)
+            last = booking.granted if self._stop_at is None else min(booking.granted, self._stop_at)
+        is_held = self.wish and (booking is None or booking.passed >= last) and not self.has_arrived
+        reason = trouble or f"waiting for {self.waits_for or 'a way through the fleet'}"
+        self._topics.leeway.update(Leeway(route, last, reason=reason if is_held else ""))
+        self._topics.route.update(route)
+
+    def _take_finished_jobs(self) -> None:
+        if self._routing and self._routing.done:
+            wish, self._routing = self._routing.result or "planning took too long", None
+            if isinstance(wish, str):
+                self.failure, self._not_before = wish, self._runtime.now + RETRY_S
+            else:
+                self.failure, self.wish, self.number = "", wish, next(self._numbers)
+                self.alone = unhindered(self._vehicle, wish.request.start, wish.route)
+        if self._checking and self._checking.done:
+            route, self._checking = (
+                self._checking.result or "a path that took too long to check",
+                None,
+            )
+            if isinstance(route, str):
+                self._turn_down(route)
+            else:
+                self._route = route
+
+    def _turn_down(self, what: str) -> None:
+        self.refuse(what)
+        self._forget()
+        self.failure, self._not_before = f"it has refused {what}", self._runtime.now + RETRY_S
+
+    def _forget(self) -> None:
+        self.give_back()
+        self.wish, self.alone, self.number, self.waits_for = None, None, 0, ""
+        self._is_giving_up, self._stop_at = False, None
+
+    def _wishing(self, planner: str, costmap: Costmap, request: Request) -> Work[Wish | str]:
+        plan = yield from planning_work(resolve(planner, PLANNERS), costmap, request)
+        if plan.route is None:
+            return plan.reason
+        places = [plan.route.pose(index) for index in range(0, len(plan.route), 20)]
+        box = costmap.lattice.box_around(places, ROOM_FOR_DETOURS).overlap(
+            costmap.box_covering(places)
+        )
+        if np.prod(box.shape) > MOST_CELLS or plan.route.distances[-1] > LONGEST_WAY:
+            return "the way is too long to book: give nearer goals"
+        keeps_to_route = self._config.fleet.planner == "sampling" or planner == "lanes"
+        return Wish(request, costmap.snapshot(box), arcs_of(plan.route), keeps_to_route)
+
+
+def _stands(state: State) -> bool:
+    return abs(state.speed) < STILL and abs(state.yaw_rate) < STANDING

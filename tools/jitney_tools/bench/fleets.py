@@ -1,0 +1,215 @@
+"""Fleets, judged from outside: the scenes, their faults, and fifty robots."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jitney.files.maps import write_map
+from jitney.files.settings import Tables, read_yaml
+from jitney.files.text import write_text
+from jitney_tools.bench.common import Bench, Figure
+from jitney_tools.sim.floors import floor, roomy_places
+from jitney_tools.sim.network import EDGE
+from jitney_tools.sim.results import report, write_results
+from jitney_tools.sim.scenario import read_scenario
+from jitney_tools.sim.simulation import Simulation
+
+SCENES = "static", "corridor", "crossing", "crossing-uneven", "one-lane", "line", "ten"
+SEEDS, FEW_SEEDS = 20, 5
+LINKS: dict[str, tuple[Tables, int]] = {
+    "no delay": ({"delay_ms": 0}, SEEDS),
+    "1000 ms": ({"delay_ms": 1000}, SEEDS),
+    "300 ms, lossy": ({"delay_ms": 300, "jitter_ms": 100, "loss": 0.1}, FEW_SEEDS),
+}
+
+
+class Verdict(NamedTuple):
+    passed: bool
+    touches: int
+    last_arrival_s: float
+    robots: list[dict[str, Any]]
+
+
+def scene(name: str, bench: Bench) -> Iterator[Figure]:
+    tables, times = _scene(bench, f"fleet-{name}"), {}
+    for link_name, (link, seeds) in LINKS.items():
+        verdicts = _judged(bench, f"{name}, {link_name}", [tables | {"link": link}] * seeds)
+        times[link_name] = max(each.last_arrival_s for each in verdicts)
+        yield _passes(f"{name}, {link_name}", verdicts)
+    singly = [tables | {"robots": [robot], "link": {}} for robot in tables["robots"]]
+    alone_s = max(each.last_arrival_s for each in _judged(bench, f"{name}, alone", singly))
+    prompt_s, late_s, most = times["no delay"], times["1000 ms"], 2.5 if name == "one-lane" else 1.5
+    yield Figure(
+        f"{name}: worst time over alone",
+        round(prompt_s / alone_s, 2),
+        None,
+        most,
+        f"alone {alone_s} s",
+    )
+    yield Figure(f"{name}: worst time at 1000 ms, s", late_s, None, round(1.25 * prompt_s + 5, 1))
+
+
+def variants(bench: Bench) -> Iterator[Figure]:
+    cars = {"vehicle": str(bench.vehicle)}
+    for name in ("corridor", "crossing", "ten"):
+        tables = _scene(bench, f"fleet-{name}")
+        tables["robots"] = [robot | cars for robot in tables["robots"]]
+        yield _passes(f"{name}, F1TENTH", _judged(bench, f"{name}, F1TENTH", _on_each_link(tables)))
+    tables = _scene(bench, "fleet-crossing") | {"pose_source": "lidar"}
+    yield _passes("crossing, by lidar", _judged(bench, "crossing, by lidar", _on_each_link(tables)))
+
+
+def faults(bench: Bench) -> Iterator[Figure]:
+    tables = _scene(bench, "fleet-crossing")
+    for kind, robot in (("edge_killed", "a"), ("link_cut", "a"), ("link_cut", "b")):
+        runs = [
+            tables | {"link": {"delay_ms": delay_ms}, "faults": [fault]}
+            for delay_ms in (0, 1000)
+            for at_s in np.arange(0.5, 14, 1.5).tolist()
+            for fault in [{"robot": robot, "kind": kind, "at_s": at_s, "for_s": 12}]
+        ]
+        title = "the edge killed" if kind == "edge_killed" else f"{robot} cut off"
+        yield _passes(title, _judged(bench, title, runs))
+
+
+def negotiating(bench: Bench) -> Iterator[Figure]:
+    tables = _scene(bench, "negotiate-doors")
+    yield _passes("through the edge", _judged(bench, "negotiate", [tables] * SEEDS))
+    yield _passes("with no edge", _judged(bench, "direct", [tables | {"link": None}] * FEW_SEEDS))
+
+
+def formation(bench: Bench) -> Iterator[Figure]:
+    verdicts = _judged(bench, "formation", [_scene(bench, "formation-door")] * SEEDS)
+    yield _passes("through the door", verdicts)
+    worst = max(robot["off_place_rms_m"] for each in verdicts for robot in each.robots[1:])
+    yield Figure("worst follower in the open, m RMS", worst, None, 0.1)
+    leaders = [each.robots[0] for each in verdicts]
+    gain = min(each["shared_map_m2"] / each["own_map_m2"] for each in leaders)
+    yield Figure("the shared map over the leader's, least", round(gain, 4), 1.0001)
+
+
+def fifty(bench: Bench) -> Iterator[Figure]:
+    with ProcessPoolExecutor() as pool:
+        (many, work, share), (few, base, base_share) = pool.map(
+            partial(_in_a_warehouse, bench), (50, 10)
+        )
+    yield _passes("ten robots", [few])
+    yield _passes("fifty robots", [many])
+    beside = f"{1000 * work:.1f} against {1000 * base:.1f} ms a second; "
+    beside += f"the manager's part {1000 * share:.1f} against {1000 * base_share:.1f}"
+    yield Figure(
+        "the edge's work for each robot, over ten's", round(work / base, 2), None, 2, beside
+    )
+    calls = [robot["solver_calls"] for robot in many.robots]
+    converged = np.average([robot["solver_converged"] for robot in many.robots], weights=calls)
+    yield Figure("MPC converges, %", round(100 * converged, 2), 99, None, f"of {sum(calls)} calls")
+
+
+def _in_a_warehouse(bench: Bench, count: int) -> tuple[Verdict, float, float]:
+    """And the seconds of the edge's computing, and its manager's, for each robot and second."""
+    racks = [(x, y, x + 7, y + 1) for x in range(4, 40, 11) for y in range(4, 28, 5)]
+    grid, folder = floor(48, 29, racks), bench.out / "fleets" / f"warehouse-{count}"
+    write_map(folder, grid)
+    places, vehicle = (
+        roomy_places(grid, 100, 0.8, np.random.default_rng(0)),
+        bench.vehicle.with_stem("amr"),
+    )
+    robots = [
+        {"name": f"r{number}", "vehicle": str(vehicle), "start": start, "goals": [goal[:2]]}
+        for number, (start, goal) in enumerate(zip(places[:count], places[50:], strict=False))
+    ]
+    tables = {"map": str(folder / "map.yaml"), "timeout_s": 300, "robots": robots}
+    tables |= {"coordination": "dmpc", "pose_source": "external", "link": {"delay_ms": 30}}
+    stopwatch = _Stopwatch()
+    verdict = _judge(bench, folder, tables, 0, stopwatch.attach)
+    robot_s = count * verdict.last_arrival_s
+    return verdict, stopwatch.edge_s / robot_s, stopwatch.manager_s / robot_s
+
+
+class _Stopwatch:
+    """Times all that the loop runs for a simulated edge, from the robots' start."""
+
+    def __init__(self) -> None:
+        self.edge_s = self.manager_s = 0.0
+        self._depths = {"edge_s": 0, "manager_s": 0}
+
+    def attach(self, simulation: Simulation) -> None:
+        assert simulation.uplinks and simulation.uplinks.edge
+        edge = simulation.uplinks.edge
+        receivers, manager = simulation.uplinks.air.receivers, edge.fleet.manager
+        receivers[EDGE] = self._timed(receivers[EDGE], "edge_s")
+        for visit in edge.visits:
+            self._time(visit.connection, ("_flush", "_on_timer"), "edge_s")
+        for total in self._depths:
+            self._time(manager, ("take", "step", "_commit"), total)
+            self._time(edge.clock, ("work_on",), total)
+
+    def _time(self, owner: object, names: tuple[str, ...], total: str) -> None:
+        for name in names:
+            setattr(owner, name, self._timed(getattr(owner, name), total))
+
+    def _timed(self, function: Callable[..., None], total: str) -> Callable[..., None]:
+        def timed(*arguments: object) -> None:
+            began, self._depths[total] = time.process_time(), self._depths[total] + 1
+            function(*arguments)
+            self._depths[total] -= 1
+            if not self._depths[total]:
+                setattr(self, total, getattr(self, total) + time.process_time() - began)
+
+        return timed
+
+
+def _scene(bench: Bench, name: str) -> Tables:
+    """With paths that hold from anywhere."""
+    tables, folder = read_yaml(path := bench.data / "scenarios" / f"{name}.yaml"), path.parent
+    robots = [robot | {"vehicle": str(folder / robot["vehicle"])} for robot in tables["robots"]]
+    return tables | {"map": str(folder / tables["map"]), "robots": robots}
+
+
+def _on_each_link(tables: Tables) -> list[Tables]:
+    return [tables | {"link": link} for link, _ in LINKS.values()] * 2
+
+
+def _judged(bench: Bench, title: str, runs: list[Tables]) -> list[Verdict]:
+    """Each with its own seed."""
+    folders = [bench.out / "fleets" / title / str(seed) for seed in range(len(runs))]
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(partial(_judge, bench), folders, runs, range(len(runs))))
+
+
+def _judge(
+    bench: Bench,
+    folder: Path,
+    tables: Tables,
+    seed: int,
+    watch: Callable[[Simulation], object] = id,
+) -> Verdict:
+    write_text(path := folder / "scenario.yaml", json.dumps(tables))
+    with Simulation(read_scenario(path), seed) as simulation:
+        simulation.begin()
+        watch(simulation)
+        simulation.advance(simulation.scenario.timeout_s + 1, lambda: simulation.is_over)
+    write_results(simulation, folder)
+    verdict = bench.judge("drive", path, folder)
+    last_s = max(
+        simulation.time if each is None else each for each in verdict["arrival_s"].values()
+    )
+    touches = sum("touches" in fault for fault in verdict["faults"])
+    robots = list(report(simulation)["robots"].values())
+    return Verdict(not (verdict["faults"] or verdict["missed"]), touches, last_s, robots)
+
+
+def _passes(title: str, verdicts: list[Verdict]) -> Figure:
+    failed, times = (
+        [n for n, each in enumerate(verdicts) if not each.passed],
+        [v.last_arrival_s for v in verdicts],
+    )
+    beside = f"{sum(each.touches for each in verdicts)} touches; {min(times)} to {max(times)} s"
+    beside += f"; failed seeds {failed}" * bool(failed)
+    return Figure(title, len(verdicts) - len(failed), len(verdicts), None, beside)

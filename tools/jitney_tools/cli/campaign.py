@@ -1,0 +1,81 @@
+"""`jitney sim --runs` and `--sweep`."""
+
+import os
+import signal
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jitney.files.text import make_folder
+from jitney_tools.cli.console import prepare_kernels, say, show
+from jitney_tools.edge.workers import dask_client
+from jitney_tools.sim.campaign import Trial, run_all, trials_of
+from jitney_tools.sim.results import in_words
+from jitney_tools.sim.summary import METRICS, SHARES, by_setting, row_of, summary_of, write_summary
+
+INTERRUPTED = 130
+
+
+def run_campaign(
+    path: Path, folder: Path, seeds: range, sweeps: list[str], scheduler: str | None, as_json: bool
+) -> int:
+    trials = trials_of(path, sweeps, seeds, folder)
+    make_folder(folder)
+    try:
+        with ExitStack() as stack:
+            reports = _reports(trials, folder, _executor(stack, scheduler, len(trials)), as_json)
+    except KeyboardInterrupt:
+        say("Interrupted. The same command goes on from here.")
+        return INTERRUPTED
+    groups = by_setting(trials, list(map(row_of, trials, reports)))
+    write_summary(folder, groups)
+    passed, summary = sum(report["passed"] for report in reports), summary_of(groups)
+    if not as_json:
+        Console().print(_table(summary))
+    result = {"passed": passed == len(trials), "runs": reports, "summary": summary}
+    show(result, f"{passed} of {len(trials)} runs passed. See {folder / 'campaign.png'}", as_json)
+    return int(passed < len(trials))
+
+
+def _executor(stack: ExitStack, scheduler: str | None, runs: int) -> Executor:
+    if scheduler:
+        executor: Executor = stack.enter_context(dask_client(scheduler)).get_executor(pure=False)
+        return executor
+    prepare_kernels()
+    # Ctrl-C reaches the workers too. They are to end at once, and with no traceback.
+    quietly = signal.SIGINT, signal.SIG_DFL
+    count = min(os.cpu_count() or 1, runs)
+    return stack.enter_context(
+        ProcessPoolExecutor(count, initializer=signal.signal, initargs=quietly)
+    )
+
+
+def _reports(
+    trials: list[Trial], folder: Path, executor: Executor, quiet: bool
+) -> list[dict[str, Any]]:
+    reports: dict[int, dict[str, Any]] = {}
+    for number, reports[number] in run_all(trials, folder, executor):
+        trial = trials[number]
+        if not quiet:
+            print(
+                f"Seed {trial.seed}: {in_words(reports[number])}. See {trial.folder / 'run.png'}",
+                flush=True,
+            )
+    return [reports[number] for number in range(len(trials))]
+
+
+def _table(summary: list[dict[str, Any]]) -> Table:
+    """A column for each setting, as there are fewer of those."""
+    table = Table("Median of the runs", box=None)
+    for row in summary:
+        table.add_column(Text(row["setting"].replace(", ", "\n")), justify="right", overflow="fold")
+    for share in SHARES:
+        table.add_row(share.capitalize(), *(f"{row[share]:.0%}" for row in summary))
+    for key, title in METRICS.items():
+        table.add_row(title, *(f"{row[key]:.4g}" for row in summary))
+    return table

@@ -1,0 +1,62 @@
+"""A finished run as a moving picture, from its truth."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from jitney.errors import InputError
+from jitney.files.text import read_text, replacing
+from jitney.geometry import Outline, Pose
+from jitney.kernels import Table
+from jitney.trail import pose_at
+from jitney.vehicle import Vehicle
+from jitney_tools.pictures import drawing
+from jitney_tools.sim.scenario import Scenario
+from jitney_tools.sim.world import WALKER_RADIUS
+
+FRAME_S, SPEED_UP, MOST_FRAMES, SIDE_PIXELS = 0.08, 3, 250, 800
+
+
+def write_animation(scenario: Scenario, folder: Path, path: Path) -> None:
+    outlines = {plan.name: Vehicle.from_config(plan.actual).outline for plan in scenario.robots}
+    walkers = [f"walker-{number}" for number in range(len(scenario.walkers))]
+    outlines |= dict.fromkeys(walkers, Outline(*[WALKER_RADIUS * 0.8] * 3))
+    truths = {name: _read_truth(folder / "truth" / f"{name}.csv") for name in outlines}
+    end = max(rows[-1, 0] for rows in truths.values())
+    count = min(math.ceil(end / FRAME_S / SPEED_UP), MOST_FRAMES) + 1
+    floor, frames = drawing.Drawing(scenario.grid, side_pixels=SIDE_PIXELS), list[Image.Image]()
+    for goal in (goal for plan in scenario.robots for goal in plan.goals):
+        floor.goal(goal)
+    for time in np.linspace(0, end, count).tolist():
+        picture = floor.copy()
+        picture.title = f"{time:.0f} s"
+        for number, (name, rows) in enumerate(truths.items()):
+            colour = drawing.WALKER if name in walkers else drawing.colour_of(number)
+            if name not in walkers:
+                picture.line(rows[rows[:, 0] <= time][::3, 1:3], colour, "", width=1)
+            label = "walkers" if name in walkers else name * (len(scenario.robots) <= 6)
+            picture.vehicle(Pose(*pose_at(rows, time)), outlines[name], colour, label)
+        page = picture.page()
+        frames.append(
+            page.quantize(palette=frames[0], dither=Image.Dither.NONE)
+            if frames
+            else page.quantize(64)
+        )
+    durations = [round(1000 * FRAME_S)] * (count - 1) + [1500]
+    with replacing(path) as file:
+        frames[0].save(
+            file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
+        )
+
+
+def _read_truth(path: Path) -> Table:
+    try:
+        rows = np.loadtxt(read_text(path).splitlines(), delimiter=",", skiprows=1, ndmin=2)
+    except ValueError:
+        rows = np.empty((0, 0))
+    if rows.shape[1] != 4 or not np.isfinite(rows).all():
+        raise InputError(f"{path} has no rows of t,x,y,yaw. Run the scenario again.")
+    rows[:, 3] = np.unwrap(rows[:, 3])
+    return rows

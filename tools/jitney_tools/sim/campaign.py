@@ -1,0 +1,129 @@
+"""Many runs of one scenario: over seeds and swept values, on any executor, and resumable."""
+
+import copy
+import hashlib
+import itertools
+import json
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import yaml
+
+from jitney import __version__
+from jitney.config import Config
+from jitney.errors import InputError
+from jitney.files.settings import Tables, read_yaml
+from jitney.files.text import read_text, write_text, write_together
+from jitney_tools.edge.workers import prepare_worker
+from jitney_tools.sim.results import write_results
+from jitney_tools.sim.scenario import Scenario, scenario_of
+from jitney_tools.sim.simulation import Simulation
+
+MOST_CELLS, MOST_RUNS = 200, 100_000
+OF_A_ROBOT = "vehicle", "knows_map", "settings", "actual"
+FINISHED = ".finished"  # a folder of the runs that an unfinished campaign need not repeat
+
+
+class Trial(NamedTuple):
+    values: dict[str, Any]  # swept
+    scenario: Scenario
+    seed: int
+    folder: Path
+
+    @property
+    def fingerprint(self) -> str:
+        described = msgspec.msgpack.encode((__version__, self[:3]), enc_hook=np.ndarray.tobytes)
+        return hashlib.sha256(described).hexdigest()
+
+
+def trials_of(path: Path, sweeps: Sequence[str], seeds: range, folder: Path) -> list[Trial]:
+    """Every scenario is checked before the first runs."""
+    tables, swept = read_yaml(path), dict(map(_parsed, sweeps))
+    count = int(np.prod([len(values) for values in swept.values()], dtype=float))
+    if len(swept) < len(sweeps):
+        raise InputError("A key is swept twice. Give all of its values in one --sweep.")
+    if count > MOST_CELLS or count * len(seeds) > MOST_RUNS:
+        raise InputError(
+            f"A campaign may have {MOST_CELLS} settings and {MOST_RUNS} runs. Split it."
+        )
+    trials = []
+    for choice in itertools.product(*swept.values()):
+        values = dict(zip(swept, choice, strict=True))
+        name = ",".join(f"{key}={value}" for key, value in values.items())
+        try:
+            scenario = scenario_of(_with_values(tables, values), path)
+        except InputError as error:
+            raise InputError(f"With {name}: {error}" if name else str(error)) from None
+        place = folder / re.sub(r"[^\w.,=+-]", "_", name)[-200:]
+        trials += [Trial(values, scenario, seed, place / str(seed)) for seed in seeds]
+    if len({trial.folder for trial in trials}) < len(trials):
+        raise InputError("Two swept values would share a folder. Give each only once.")
+    return trials
+
+
+def run_all(
+    trials: list[Trial], folder: Path, executor: Executor
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each one's number and report, as it ends."""
+    marks, futures = [folder / FINISHED / trial.fingerprint for trial in trials], {}
+    try:
+        for number, trial in enumerate(trials):
+            if marks[number].exists() and (trial.folder / "report.json").exists():
+                yield number, json.loads(read_text(trial.folder / "report.json"))
+            else:
+                futures[executor.submit(_files_of, trial.scenario, trial.seed)] = number
+        for future in as_completed(futures):
+            number, files = futures.pop(future), future.result()
+            write_together({trials[number].folder / name: data for name, data in files.items()})
+            write_text(marks[number], "")
+            yield number, json.loads(files["report.json"])
+    finally:
+        for future in futures:
+            future.cancel()
+    shutil.rmtree(folder / FINISHED, ignore_errors=True)
+
+
+def _files_of(scenario: Scenario, seed: int) -> dict[str, bytes]:
+    """A worker may be on another computer."""
+    prepare_worker()
+    with tempfile.TemporaryDirectory() as name:
+        with Simulation(scenario, seed, folder=(folder := Path(name))) as simulation:
+            simulation.run()
+        write_results(simulation, folder)
+        paths = filter(Path.is_file, folder.rglob("*"))
+        return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+
+
+def _parsed(sweep: str) -> tuple[str, list[Any]]:
+    key, _, listed = (part.strip() for part in sweep.partition("="))
+    try:
+        values = yaml.safe_load(f"[{listed}]")
+    except (yaml.YAMLError, ValueError, RecursionError):
+        values = []
+    if not (values and re.fullmatch(r"\w+(\.\w+)*", key)):
+        raise InputError(f"--sweep is {sweep[:80]!r}. Give KEY=A,B as in link.delay_ms=0,1000")
+    return key, values
+
+
+def _with_values(tables: Tables, values: dict[str, Any]) -> Tables:
+    """A key of a robot, or of car.toml, is set for every robot."""
+    tables = copy.deepcopy(tables)
+    for key, value in values.items():
+        *parents, last = parts = key.removeprefix("robots.").split(".")
+        is_a_setting = parts[0] in Config.__struct_fields__ and bool(parents)
+        robots = tables.get("robots")
+        is_of_a_robot = (is_a_setting or parts[0] in OF_A_ROBOT) and isinstance(robots, list)
+        for table in tables["robots"] if is_of_a_robot else [tables]:
+            for part in ["settings"] * is_a_setting + parents:
+                table = table.setdefault(part, {}) if isinstance(table, dict) else None
+            if not isinstance(table, dict):
+                raise InputError(f"{key} is in no table. Sweep a key such as link.delay_ms.")
+            table[last] = value
+    return tables
