@@ -1,6 +1,7 @@
 """Small scenes, and ways to run the car and the command in them."""
 
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -134,6 +135,12 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def free_udp_port():
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind(("127.0.0.1", 0))
+        return udp.getsockname()[1]
 
 
 def jitney(*arguments, status=0, **options):

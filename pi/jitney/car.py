@@ -143,8 +143,9 @@ class Car:
         return source if isinstance(source, Grid) else source.grid()
 
     def shared_map(self) -> Grid | None:
-        """A formation's, of all its members' scans."""
-        return self.fleet.shared_map.grid() if self.fleet and self.fleet.shared_map else None
+        """In a formation: its own, and what only the others have seen."""
+        others = self.fleet and self.fleet.others_map
+        return self.map().filled_in(others.grid()) if others else None
 
     def map_for_later(self) -> Callable[[], Grid]:
         """The map as it is now. The slow part is left to the caller, on any thread."""

@@ -94,6 +94,19 @@ class Grid:
     def crop(self, box: Box) -> Cells:
         return cropped(self.cells, self.box, box, UNKNOWN)
 
+    def filled_in(self, other: "Grid") -> "Grid":
+        """With what only the other knows."""
+        height, width = np.multiply(other.cells.shape, other.resolution)
+        corners = placed(other.origin, np.array([[0, 0], [width, 0], [0, height], [width, height]]))
+        box = self.box.union(bounds(self.lattice.in_cells(corners)))
+        cells, origin = self.crop(box), self.lattice.corner(box)
+        unknown = np.argwhere(cells == UNKNOWN)
+        centres = placed(origin, (unknown[:, ::-1].copy() + 0.5) * self.resolution)
+        there = np.floor(other.lattice.in_cells(centres)[:, ::-1]).astype(int)
+        is_inside = ((there >= 0) & (there < other.cells.shape)).all(axis=1)
+        cells[*unknown[is_inside].T] = other.cells[*there[is_inside].T]
+        return Grid(cells, self.resolution, origin)
+
 
 class Canvas:
     """An array over a lattice that grows to hold whatever is drawn on it."""

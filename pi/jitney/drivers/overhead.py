@@ -37,22 +37,27 @@ class Overhead:
         while True:
             await runtime.tick()
             try:
-                reports = map(_DECODER.decode, self._ports.read_datagrams(*address))
-                if mine := [each for each in reports if each.name == options.name]:
-                    pose = Pose(mine[-1].x, mine[-1].y, mine[-1].yaw)
-                    self._sighted.publish(Sighted(runtime.now - options.delay_s, pose))
-                    trouble = "the tracker has fallen silent"
+                for data in self._ports.read_datagrams(*address):
+                    trouble = self._take(data) or trouble
             except OSError as error:
                 trouble = (
                     f"cannot listen on {options.listen} ({error.strerror}): change [pose] listen"
                 )
-            except (msgspec.DecodeError, UnicodeError, RecursionError):
-                trouble = (
-                    'the tracker makes no sense: have it send {"x": 1.0, "y": 2.0, "yaw": 0.5}'
-                )
             last = self._sighted.latest
             is_heard = last is not None and runtime.now < last.time + options.delay_s + SILENT_S
             self.health.update(Health(is_heard, "tracked" if is_heard else trouble))
+
+    def _take(self, data: bytes) -> str:
+        """Gives what to say if no good report follows."""
+        try:
+            report, options = _DECODER.decode(data), self._options
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            return 'the tracker makes no sense: have it send {"x": 1.0, "y": 2.0, "yaw": 0.5}'
+        if report.name != options.name:
+            return "" if self._sighted.latest else "the tracker names only others: see [pose] name"
+        pose = Pose(report.x, report.y, report.yaw)
+        self._sighted.publish(Sighted(self._runtime.now - options.delay_s, pose))
+        return "the tracker has fallen silent"
 
 
 _DECODER = msgspec.json.Decoder(Report)

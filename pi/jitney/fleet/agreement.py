@@ -46,10 +46,13 @@ class Agreement:
         is_open = self.ballot is not None and self.ballot.outcome == "open"
         return is_open and (self.yet_to_plan or [""])[0] == self._name
 
+    @property
+    def has_failed(self) -> bool:
+        return any(ballot.outcome == "failed" for ballot in self._ballots.values())
+
     def is_stale(self, now: float) -> bool:
         """Whether a robot that still has no way should call another round."""
-        has_failed = any(ballot.outcome == "failed" for ballot in self._ballots.values())
-        return now > self._news_at + (PAUSE_S if has_failed else PATIENCE_S)
+        return now > self._news_at + (PAUSE_S if self.has_failed else PATIENCE_S)
 
     def call(self, now: float, concerned: Collection[str]) -> None:
         self._join(now, (self._highest + 1, self._name), tuple(sorted({*concerned, self._name})))

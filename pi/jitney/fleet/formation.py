@@ -122,8 +122,10 @@ class Formation:
             route, index = following.route, following.index
             foresight = FORESIGHT * max(*map(abs, offsets), 2 * PACE * self._vehicle.max_speed)
             poses = np.vstack([poses, route.poses[index : route.index_ahead(index, foresight)]])
-        half_width = max(self._peers.known[name].outline.half_width for name in live)
-        return shapes.has_room(walls, poses, offsets, half_width)
+        peers = [self._peers.known[name] for name in live]
+        half_width = max(peer.outline.half_width for peer in peers)
+        taken = np.array([place_of(peer.pose) for peer in peers])
+        return shapes.has_room(walls, poses, offsets, half_width, taken)
 
     def _follow(self, state: State, walls: Clearance, live: dict[str, wire.Post]) -> None:
         now, topics = self._runtime.now, self._topics

@@ -43,8 +43,14 @@ class Journey:
     def __init__(self, wish: Wish) -> None:
         self.wish, self._vehicle = wish, wish.request.vehicle
         self.alone = unhindered(self._vehicle, wish.request.start, wish.route)
+        self.keeps_to_route = wish.keeps_to_route
         self._scene: Scene | None = None
         self._guided: tuple[bytes, tuple[Scene, Guide, Table] | None] | None = None
+
+    def loosen(self) -> None:
+        """Two who keep to the middle of one corridor could never pass."""
+        if self.keeps_to_route:
+            self.keeps_to_route, self._guided = False, None
 
     def waiting_until(self, began: float) -> Table:
         """Its stay, for those who plan before it."""
@@ -54,14 +60,12 @@ class Journey:
 
     def first_in_the_way(self, others: Mapping[str, Table]) -> str:
         """Of those who will stand on its route for good."""
-        way = self.alone.stays()
-        is_near = {
-            name: stays.gaps_from(each[-1:], way) < stays.PLANNED_GAP
-            for name, each in others.items()
-        }
-        return min(
-            ((near.argmax(), name) for name, near in is_near.items() if near.any()), default=(0, "")
-        )[1]
+        way, meetings = self.alone.stays(), []
+        for name, its in others.items():
+            for stay in its[its[:, stays.UNTIL] == math.inf]:
+                (near,) = np.nonzero(stays.gaps_from(stay[None], way) < stays.PLANNED_GAP)
+                meetings += [(index, name) for index in near[:1]]
+        return min(meetings, default=(0, ""))[1]
 
     def plan(
         self, others: Mapping[str, Table], began: float, headway_s: float
@@ -77,7 +81,7 @@ class Journey:
         rail, unguided = self.alone.legs[:, :2].copy(), Guide(np.empty((0, 0), np.float32), 1.0)
         moves, pace = _moves(scene), pace_of(self._vehicle)
         on_rails = Puzzle(scene, unguided, np.empty((0, 3)), moves, rail, pace, traffic, began)
-        is_easy = self.wish.keeps_to_route or is_parked.all()
+        is_easy = self.keeps_to_route or is_parked.all()
         legs = (yield from solve(on_rails)) if is_easy and len(rail) else None
         if legs is None and (guided := (yield from self._guides(scene, traffic.stays[is_parked]))):
             legs = yield from solve(Puzzle(*guided, moves, rail[:0], pace, traffic, began))
@@ -93,7 +97,7 @@ class Journey:
 
     def _lure(self, scene: Scene, parked: Table) -> Lure:
         """To the right of the route, which leaves room for whoever may come the other way."""
-        outline, cell, firmly = scene.rules.outline, cell_of(scene), self.wish.keeps_to_route
+        outline, cell, firmly = scene.rules.outline, cell_of(scene), self.keeps_to_route
         x, y, yaw = scene.walls.local(self.alone.poses[::3].copy()).T
         aside = 0.0 if firmly else outline.half_width + KEEPING_RIGHT
         line = np.column_stack([x + aside * np.sin(yaw), y - aside * np.cos(yaw)])

@@ -57,7 +57,7 @@ class Member:
         self.go: Callable[[tuple[Goal, ...]], None] = lambda _: None  # the mission's
         is_a_formation = config.fleet.coordination == "formation"
         self.tracker = None if is_a_formation else Tracker(runtime, topics, config, costmap)
-        self.shared_map = OccupancyGrid() if is_a_formation else None
+        self.others_map = OccupancyGrid() if is_a_formation else None
         self.coordination: Coordination | None = None  # once it knows its name
         self._runtime, self._topics, self._config, self._costmap = runtime, topics, config, costmap
         self._link, self._channel, self._outline = (
@@ -124,8 +124,8 @@ class Member:
         ):
             if isinstance(message, wire.Intent):
                 self.peers.hear(self._runtime.now, name, message, self._offset_s)
-            elif self.shared_map and here.distance_to(Pose(*message.sweep.pose)) < FARTHEST_GLIMPSE:
-                self.shared_map.add(cloud_of(message.sweep))
+            elif self.others_map and here.distance_to(Pose(*message.sweep.pose)) < FARTHEST_GLIMPSE:
+                self.others_map.add(cloud_of(message.sweep))
         if self.coordination:
             self.coordination.hear(news)
 
@@ -149,9 +149,8 @@ class Member:
             self._costmap.forget(Pose(*peer.track[0]), peer.outline.reach + SPARE)
         cloud, last = self._topics.cloud.latest, self._glimpsed_from
         is_new = cloud and (last is None or is_a_stride(last, cloud.pose))
-        if self.shared_map and cloud and is_new and not (state.doubt or self.trouble()):
+        if self.others_map and cloud and is_new and not (state.doubt or self.trouble()):
             self._glimpsed_from = cloud.pose
-            self.shared_map.add(cloud)
             self._link.send(wire.Glimpse(sweep_of(replace(cloud, points=cloud.points[::2]))))
 
     def _intent(self, state: State) -> wire.Intent:

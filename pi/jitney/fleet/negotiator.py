@@ -132,6 +132,8 @@ class Negotiator:
             if peer.intent.talk and peer.intent.talk.ballot:
                 agreement.hear(now, name, peer.intent.talk.ballot, self._is_free)
         self._has_gone_on |= tracker.booking is not None and agreement.yet_to_plan == []
+        if self._journey and agreement.has_failed:
+            self._journey.loosen()
         if self._is_free and agreement.is_stale(now):
             agreement.call(now, self._concerned(live))
         if not self._is_free or before != (agreement.ballot and agreement.ballot.round):

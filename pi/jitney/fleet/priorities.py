@@ -27,6 +27,15 @@ class Batch(NamedTuple):
 
 def book_all(batch: Batch) -> Work[dict[str, Booking]]:
     """Whoever is missing from the answer stays where it is, and the others keep clear of it."""
+    booked, journeys = (yield from _in_the_best_order(batch)), batch.journeys.values()
+    if len(booked) == len(journeys) or not any(each.keeps_to_route for each in journeys):
+        return booked
+    for journey in journeys:
+        journey.loosen()
+    return max(booked, (yield from _in_the_best_order(batch)), key=len)
+
+
+def _in_the_best_order(batch: Batch) -> Work[dict[str, Booking]]:
     order, best, least = list(batch.journeys), {}, (math.inf, math.inf)
     alone_s = max(journey.alone.unhindered_s[-1] for journey in batch.journeys.values())
     tried: list[list[str]] = []

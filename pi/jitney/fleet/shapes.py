@@ -20,6 +20,7 @@ Places = NDArray[np.complexfloating[Any, Any]]
 CONSENSUS_GAIN, REPULSION_GAIN, RANGE = 1.0, 0.8, 0.7
 LEADERS_WEIGHT = 0.75
 TURNING_GAIN, CRUMB = 2.0, 0.05
+SHORT_WAY_BACK = 0.6  # it reverses so far rather than turn round
 ROOMY = 0.15  # beside a follower
 
 
@@ -94,11 +95,15 @@ def repulsion(
     )
 
 
-def has_room(walls: Clearance, poses: Table, offsets: list[complex], half_width: float) -> bool:
-    """For followers at those offsets from each of the poses, with no wall between."""
+def has_room(
+    walls: Clearance, poses: Table, offsets: list[complex], half_width: float, taken: Places
+) -> bool:
+    """For followers at those offsets from each of the poses, with no wall between. Where one
+    stands there is room, though the map may have taken it for a wall before it was known."""
     between = np.outer(offsets, np.linspace(0.3, 1, 8)).ravel()
     places = (poses[:, 0] + 1j * poses[:, 1])[:, None] + np.outer(np.exp(1j * poses[:, 2]), between)
-    return bool(distances_at(walls, places.ravel()).min(initial=math.inf) > half_width + ROOMY)
+    places = places[np.abs(places[..., None] - taken).min(axis=2) > 2 * (half_width + ROOMY)]
+    return bool(distances_at(walls, places).min(initial=math.inf) > half_width + ROOMY)
 
 
 def distances_at(walls: Clearance, places: Places) -> NDArray[np.float64]:
@@ -117,6 +122,8 @@ def rates_for(vehicle: Vehicle, yaw: float, velocity: complex, may_turn_back: bo
     speed = min(abs(velocity), vehicle.max_speed) * math.cos(bearing)
     if speed < 0 and not may_turn_back:
         return Rates()
+    if speed < 0 and not vehicle.steered and abs(velocity) < SHORT_WAY_BACK:
+        return Rates(-speed * math.cos(bearing), TURNING_GAIN * turn_between(math.pi, bearing))
     if not vehicle.steered:
         return Rates(max(speed, 0.0) * math.cos(bearing), TURNING_GAIN * bearing)
     sight = 2 * vehicle.wheelbase + 0.5 * abs(speed)

@@ -162,7 +162,7 @@ class Tracker:
                 braking = self._vehicle.stopping_distance(state.speed) / SLOWING_SHARE
                 self._stop_at = route.index_ahead(booking.passed, braking)
             last = booking.granted if self._stop_at is None else min(booking.granted, self._stop_at)
-        is_held = self.wish and (booking is None or booking.passed >= last) and not self.has_arrived
+        is_held = self.wish and (booking is None or last <= booking.passed < booking.last)
         reason = trouble or f"waiting for {self.waits_for or 'a way through the fleet'}"
         self._topics.leeway.update(Leeway(route, last, reason=reason if is_held else ""))
         self._topics.route.update(route)

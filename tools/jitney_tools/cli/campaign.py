@@ -1,11 +1,12 @@
 """`jitney sim --runs` and `--sweep`."""
 
+import multiprocessing
 import os
 import signal
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from rich.console import Console
 from rich.table import Table
@@ -26,12 +27,11 @@ def run_campaign(
 ) -> int:
     trials = trials_of(path, sweeps, seeds, folder)
     make_folder(folder)
-    try:
-        with ExitStack() as stack:
+    with ExitStack() as stack:
+        try:
             reports = _reports(trials, folder, _executor(stack, scheduler, len(trials)), as_json)
-    except KeyboardInterrupt:
-        say("Interrupted. The same command goes on from here.")
-        return INTERRUPTED
+        except KeyboardInterrupt:
+            _leave_at_once()
     groups = by_setting(trials, list(map(row_of, trials, reports)))
     write_summary(folder, groups)
     passed, summary = sum(report["passed"] for report in reports), summary_of(groups)
@@ -50,9 +50,17 @@ def _executor(stack: ExitStack, scheduler: str | None, runs: int) -> Executor:
     # Ctrl-C reaches the workers too. They are to end at once, and with no traceback.
     quietly = signal.SIGINT, signal.SIG_DFL
     count = min(os.cpu_count() or 1, runs)
-    return stack.enter_context(
-        ProcessPoolExecutor(count, initializer=signal.signal, initargs=quietly)
-    )
+    executor = ProcessPoolExecutor(count, initializer=signal.signal, initargs=quietly)
+    stack.callback(executor.shutdown, cancel_futures=True)
+    return executor
+
+
+def _leave_at_once() -> NoReturn:
+    """A pool whose workers have died can hang Python's own exit. All that is done is saved."""
+    for worker in multiprocessing.active_children():
+        worker.kill()
+    say("Interrupted. The same command goes on from here.")
+    os._exit(INTERRUPTED)
 
 
 def _reports(

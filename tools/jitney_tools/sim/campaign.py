@@ -73,20 +73,16 @@ def run_all(
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each one's number and report, as it ends."""
     marks, futures = [folder / FINISHED / trial.fingerprint for trial in trials], {}
-    try:
-        for number, trial in enumerate(trials):
-            if marks[number].exists() and (trial.folder / "report.json").exists():
-                yield number, json.loads(read_text(trial.folder / "report.json"))
-            else:
-                futures[executor.submit(_files_of, trial.scenario, trial.seed)] = number
-        for future in as_completed(futures):
-            number, files = futures.pop(future), future.result()
-            write_together({trials[number].folder / name: data for name, data in files.items()})
-            write_text(marks[number], "")
-            yield number, json.loads(files["report.json"])
-    finally:
-        for future in futures:
-            future.cancel()
+    for number, trial in enumerate(trials):
+        if marks[number].exists() and (trial.folder / "report.json").exists():
+            yield number, json.loads(read_text(trial.folder / "report.json"))
+        else:
+            futures[executor.submit(_files_of, trial.scenario, trial.seed)] = number
+    for future in as_completed(futures):
+        number, files = futures.pop(future), future.result()
+        write_together({trials[number].folder / name: data for name, data in files.items()})
+        write_text(marks[number], "")
+        yield number, json.loads(files["report.json"])
     shutil.rmtree(folder / FINISHED, ignore_errors=True)
 
 

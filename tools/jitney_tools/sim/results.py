@@ -103,7 +103,7 @@ def _maps_report(robot: Robot) -> dict[str, float]:
     if not (shared := robot.car.shared_map()):
         return {}
     grids = {"own_map_m2": robot.car.map(), "shared_map_m2": shared}
-    return {key: round(int(grid.free.sum()) * grid.resolution**2, 2) for key, grid in grids.items()}
+    return {key: round(int(grid.free.sum()) * grid.resolution**2, 3) for key, grid in grids.items()}
 
 
 def _uplink_report(offload: Offload) -> dict[str, Any]:

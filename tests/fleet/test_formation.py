@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from jitney.config import FleetConfig
+from jitney.fleet.shapes import offset_of
+from jitney.geometry import Pose
+from jitney.grid import FREE, OCCUPIED, UNKNOWN, Grid
+from jitney_tools.sim.floors import floor
+from jitney_tools.sim.results import report
+from tests.support import assert_arrived
+
+NOOK = [(0, 3.7, 1.2, 4.2), (1.6, 3.7, 2.6, 4.2), (2.5, 4.2, 2.6, 5)]  # only a follower sees in
+DOOR = floor(11, 5, [(5.5, 0, 6, 2.1), (5.5, 2.9, 6, 5), *NOOK])
+BRISK = {"vehicle": "burger", "knows_map": False, "settings": {"vehicle": {"max_speed": 0.6}}}
+TRIANGLE = (
+    ((2.3, 2.5, 0), (10, 2.5, 0), BRISK),
+    ((1.43, 3.3, 0), None, BRISK | {"offset": [-0.87, 0.8]}),
+    ((1.43, 1.7, 0), None, BRISK | {"offset": [-0.87, -0.8]}),
+)
+
+
+def test_they_file_through_a_door_form_up_again_and_share_a_map(fleet):
+    with fleet(DOOR, *TRIANGLE, coordination="formation", link={"delay_ms": 20}) as simulation:
+        simulation.run()
+    leader, *followers = report(simulation)["robots"].values()
+    for robot in simulation.robots:
+        assert_arrived(robot)
+    for follower in followers:
+        in_file = ["in file" in words for _, words in follower["statuses"]]
+        assert 0 < follower["off_place_rms_m"] < 0.1 and sum(in_file) == 1
+    assert leader["shared_map_m2"] > leader["own_map_m2"] + 0.2
+
+
+def test_the_next_in_rank_leads_on_when_the_leader_is_lost(fleet):
+    fault = {"robot": "a", "kind": "link_cut", "at_s": 3, "for_s": 100}
+    keys = {"coordination": "formation", "link": {}, "faults": [fault]}
+    with fleet(
+        floor(9, 5, [(3, 4.6, 4, 5)]), ((2.3, 2.5, 0), (7.5, 2.5, 0), BRISK), *TRIANGLE[1:], **keys
+    ) as simulation:
+        lost, *rest = simulation.robots
+        simulation.begin()
+        simulation.advance(5)
+        simulation.advance(60, lambda: all(robot.is_finished for robot in rest))
+    assert lost.rig.body.pose.x < 5.5 and not any(robot.touched for robot in simulation.robots)
+    for robot, place in zip(rest, (Pose(6.63, 3.3), Pose(6.63, 1.7)), strict=True):
+        assert robot.rig.body.pose.distance_to(place) < 0.25 and abs(robot.rig.body.pose.yaw) < 1
+
+
+@pytest.mark.parametrize(
+    ("shape", "places"),
+    [("triangle", [(0, 0), (-1.732, 1), (-1.732, -1)]), ("line", [(0, 0), (0, 2), (0, -2)])],
+)
+def test_shapes(shape, places):
+    offsets = [offset_of(FleetConfig(rank=rank, shape=shape, spacing=2)) for rank in range(3)]
+    assert np.allclose(offsets, places, atol=1e-3)
+
+
+def test_a_map_is_filled_in_only_where_it_knows_nothing():
+    own = Grid(np.array([[FREE, UNKNOWN]], np.int8), 1.0, Pose())
+    upside_down = Grid(np.full((2, 6), OCCUPIED, np.int8), 0.5, Pose(3.0, 1.0, np.pi))
+    both = own.filled_in(upside_down)
+    assert both.cells[both.cells != UNKNOWN].tolist() == [FREE, OCCUPIED, OCCUPIED]

@@ -1,0 +1,109 @@
+"""Real UDP, on loopback: the overhead tracker, and robots that talk with no edge."""
+
+import asyncio
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jitney.config import FleetConfig, PoseConfig
+from jitney.drivers.overhead import Overhead
+from jitney.errors import InputError
+from jitney.files.settings import load_config
+from jitney.fleet.direct import Direct, read_key
+from jitney.geometry import ORIGIN
+from jitney.runtime.topics import Topic
+from jitney.slam.external import Tracked
+from jitney.uplink import wire
+from jitney.uplink.network import Udp
+from tests.support import collected, free_udp_port, on_a_thread, pose
+
+GLIMPSE = wire.Glimpse(wire.Sweep(1.0, (0.0, 0.0, 0.0), (0.0, 0.0), b""))
+
+
+class Bench:
+    """Steps the driver by hand, with one datagram for each turn."""
+
+    now = 1.0
+
+    def __init__(self):
+        self.sighted = Topic(None)
+        self.driver = Overhead(self, self, PoseConfig(name="me"), self.sighted)
+        self.running = self.driver.run()
+        self.running.send(None)
+
+    def tick(self):
+        return asyncio.sleep(0)
+
+    def read_datagrams(self, host, port):
+        return self.datagrams
+
+    def take(self, *datagrams):
+        self.datagrams = datagrams
+        self.running.send(None)
+        return self.sighted.latest
+
+
+def report(**fields):
+    return json.dumps({"name": "me", "x": 1, "y": 2, "yaw": 0.5} | fields).encode()
+
+
+@given(
+    st.one_of(st.binary(), st.builds(report, x=st.sampled_from([None, "1", 1e300, float("nan")])))
+)
+def test_nonsense_from_a_tracker_is_named_and_hides_no_good_report(data):
+    bench = Bench()
+    assert bench.take(data) is None and "have it send" in bench.driver.health.latest.text
+    assert bench.take(data, report(), report(name="other", x=9)).pose == (1, 2, 0.5)
+
+
+def test_one_wild_report_is_ignored_and_several_are_believed():
+    tracked = Tracked(None, None)
+    frames = []
+    for time, x in enumerate([1, 1, 5, 1, 5, 5, 5, 5, 5, 5]):
+        tracked.correct(time, pose(x, 0), ORIGIN)
+        frames.append(tracked.frame.x)
+    assert frames == [1] * 9 + [5]
+
+
+def test_only_a_robot_with_the_key_is_heard():
+    async def meet():
+        addresses = tuple(f"127.0.0.1:{free_udp_port()}" for _ in "abc")
+        network = Udp(asyncio.get_running_loop())
+        robots = [
+            Direct(network, FleetConfig(name=name, listen=address, peers=addresses), key)
+            for name, address, key in zip("abc", addresses, (b"k", b"k", b"other"), strict=True)
+        ]
+        with pytest.raises(InputError, match="change .fleet. listen"):
+            Direct(network, FleetConfig(listen=addresses[0]), b"k")
+        heard = [collected(robot.news) for robot in robots]
+        for robot in robots[::-1]:
+            robot.send(GLIMPSE)
+        while not (heard[0] and heard[1]):
+            await asyncio.sleep(0.01)
+        for robot in robots:
+            robot.close()
+        return [[wire.decoded(each, wire.NEWS).name for each in news] for news in heard]
+
+    assert on_a_thread(asyncio.run, asyncio.wait_for(meet(), 30)) == [["b"], ["a"], []]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_key_is_the_same_however_it_was_saved(tmp_path, encoding):
+    (path := tmp_path / "key").write_text("0123456789abcdef\r\n", encoding)
+    assert read_key(FleetConfig(key_file=str(path))) == b"0123456789abcdef"
+
+
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ({"fleet": {"peers": ["rover.local:8474"]}}, "no IP address"),
+        ({"fleet": {"coordination": "dmpc", "peers": ["127.0.0.1:1"]}}, "leave out peers"),
+        ({"fleet": {"coordination": "negotiate", "peers": ["127.0.0.1:1"]}}, "set both"),
+        ({"pose": {"listen": "127.0.0.1:99999"}}, "no IP address"),
+    ],
+)
+def test_bad_settings_name_their_remedy(tables, words):
+    with pytest.raises(InputError, match=words):
+        load_config("f1tenth", tables)
