@@ -77,8 +77,10 @@ def test_a_bad_sweep_is_refused_before_any_run(sweep, words):
 @pytest.mark.parametrize("page", ["laptop"], indirect=True)
 def test_the_demo_shows_intents_reservations_and_who_waits(page):
     command = [*JITNEY, "demo", "--fleet", "--headless", "--port=0", "--json", "-o", "out"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
-        page.goto(json.loads(demo.stdout.readline())["url"])
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as demo:
+        page.goto(demo.stderr.readline().split()[-1])
         expect(page.locator("#robots text", has_text="waits for").first).to_be_visible(
             timeout=90_000
         )

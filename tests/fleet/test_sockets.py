@@ -75,7 +75,7 @@ def test_only_a_robot_with_the_key_is_heard():
             Direct(network, FleetConfig(name=name, listen=address, peers=addresses), key)
             for name, address, key in zip("abc", addresses, (b"k", b"k", b"other"), strict=True)
         ]
-        with pytest.raises(InputError, match="change .fleet. listen"):
+        with pytest.raises(InputError, match="cannot listen"):
             Direct(network, FleetConfig(listen=addresses[0]), b"k")
         heard = [collected(robot.news) for robot in robots]
         for robot in robots[::-1]:
