@@ -106,4 +106,5 @@ def test_a_car_stops_while_its_overhead_tracker_is_silent(fleet):
         simulation.begin()
         simulation.advance(6)
         assert abs(robot.rig.body.speed) < 0.01 and "overhead tracker" in said(robot)
-    assert not robot.touched and 2 < robot.rig.body.pose.x < 8
+        simulation.advance(20, lambda: simulation.is_over)
+    assert_arrived(robot)

@@ -9,6 +9,7 @@ from jitney.files.settings import load_config
 from jitney_tools.setup import parts, service
 from jitney_tools.setup.computer import check_computer
 from jitney_tools.setup.devices import try_sensors
+from jitney_tools.setup.uplink import check_fleet
 from jitney_tools.sim.lidar import LidarModel
 from tests.support import scene
 
@@ -101,3 +102,13 @@ def test_it_says_what_was_never_calibrated_and_what_the_radio_needs():
     rest = {"calibrated": {"steering": "2026-01-01"}, "imu": {"enabled": False}}
     (calibration,) = parts.check_calibration(load_config("f1tenth", days, rest))
     assert (calibration.level, calibration.found) == ("ok", "last on 2026-01-03")
+
+
+@pytest.mark.parametrize(
+    ("key", "peers", "level"),
+    [("x" * 32, ["127.0.0.1:1"], "ok"), ("short", ["127.0.0.1:1"], "failed"), ("", [], "failed")],
+)
+def test_a_fleet_needs_an_edge_or_a_key(tmp_path, key, peers, level):
+    (path := tmp_path / "key").write_text(key)
+    fleet = {"coordination": "negotiate", "name": "a", "key_file": str(path), "peers": peers}
+    assert [each.level for each in check_fleet(load_config("f1tenth", {"fleet": fleet}))] == [level]

@@ -31,7 +31,7 @@ from jitney_tools.setup.computer import check_computer
 from jitney_tools.setup.devices import Sensors, try_sensors
 from jitney_tools.setup.findings import Finding
 from jitney_tools.setup.template import car_toml
-from jitney_tools.setup.uplink import check_uplink
+from jitney_tools.setup.uplink import check_fleet, check_uplink
 
 ROOT = Path("/")
 
@@ -67,6 +67,7 @@ def _examine(config_name: str | None) -> Iterator[Finding]:
     yield from parts.check_panel(config, ports)
     yield from parts.check_calibration(config)
     yield from check_uplink(config, ports)
+    yield from check_fleet(config)
 
 
 def _try_sensors(config: Config, ports: Ports) -> Sensors:

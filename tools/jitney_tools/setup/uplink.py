@@ -1,4 +1,4 @@
-"""Checks of the modem, and of the way to the edge. The car drives without either."""
+"""Checks of the modem, and of the ways to the edge and the fleet. A lone car needs none."""
 
 import asyncio
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from jitney.config import Config
 from jitney.drivers.modem.driver import Modem
 from jitney.errors import InputError
+from jitney.fleet.direct import read_key
 from jitney.messages import Signal
 from jitney.runtime.clock import Clock, RealClock
 from jitney.runtime.ports import Ports
@@ -33,6 +34,19 @@ def check_uplink(config: Config, ports: Ports) -> Iterator[Finding]:
         yield from check_modem(config, signal)
         if credentials:
             yield runner.run(_check_edge(credentials, Vehicle.from_config(config)))
+
+
+def check_fleet(config: Config) -> Iterator[Finding]:
+    options = config.fleet
+    if options.is_direct:
+        try:
+            read_key(options)
+            yield Finding("fleet", "ok", f"{options.coordination}, with {len(options.peers)} peers")
+        except InputError as error:
+            yield Finding("fleet", "failed", str(error), "Correct [fleet] key_file in car.toml.")
+    elif options.coordination != "none" and not config.uplink.credentials:
+        remedy = "Set [uplink] credentials, or [fleet] peers."
+        yield Finding("fleet", "failed", "no link to the others", remedy)
 
 
 async def read_modem(config: Config, ports: Ports, clock: Clock) -> Signal | None:
