@@ -35,7 +35,7 @@ from jitney.fleet.member import Member
 from jitney.geometry import ORIGIN, Pose
 from jitney.grid import Grid
 from jitney.messages import Health
-from jitney.orders import Choose, Go, KeepOut, Locate, Order, RunAt, Steer, SwitchTask
+from jitney.orders import Arm, Choose, Go, KeepOut, Locate, Order, RunAt, Steer, SwitchTask
 from jitney.planning.costmap import Costmap, GrowingMap
 from jitney.plugins import resolve
 from jitney.runtime.ports import Ports, supervised
@@ -92,7 +92,7 @@ class Car:
         # Each with its rate in Hz, and its budget in milliseconds on a Pi.
         self._tasks = (
             Task("lidar", lidar.run, 100, 3),
-            Task("imu", imu.run, 50, 5),
+            Task("imu", imu.run, config.imu.rate_hz, 5),
             Task("panel", panel.run, 50, 1),
             Task("reckon", localiser.reckon, 40, 2),  # and on each gyro reading
             Task("match", localiser.match, 1, 20),  # on each new turn of the lidar
@@ -173,7 +173,7 @@ class Car:
         outage = Outage(runtime, topics, vehicle, costmap, router, options)
         mission = Mission(runtime, topics, costmap, tracker or router, outage)
         if self.fleet:
-            self.fleet.go = mission.go
+            self.fleet.mission = mission
         return mission
 
     def _optional_tasks(self, ports: Ports) -> Iterator[Task]:
@@ -200,7 +200,9 @@ class Car:
         topics = self.topics
         if isinstance(order, Steer):
             topics.hand.publish(by_hand(self.runtime.now, order, Vehicle.from_config(self.config)))
-        elif isinstance(order, Go):
+        elif isinstance(order, Go) or (
+            isinstance(order, Arm) and self.config.fleet.coordination == "formation"
+        ):  # a follower is never given goals
             topics.hand.publish(None)
         elif isinstance(order, Locate):
             self.grid = order.grid or self.grid

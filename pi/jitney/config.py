@@ -3,7 +3,7 @@
 import ipaddress
 import math
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -70,6 +70,7 @@ class LidarConfig(Section, frozen=True):
 class ImuConfig(Section, frozen=True):
     enabled: bool = True
     bus: Annotated[int, Meta(ge=0, le=255)] = 1
+    rate_hz: Annotated[int, Meta(ge=50, le=200)] = 50
     up: Axes | None = None  # in the chip's own axes
     gyro_bias: Axes | None = None
     gyro_noise: Annotated[float, Meta(ge=0, le=0.1)] = 0.002
@@ -342,6 +343,9 @@ class Config(Section, frozen=True):
     calibrated: CalibratedConfig = CalibratedConfig()
 
     def __post_init__(self) -> None:
+        negotiates = self.fleet.is_direct and self.fleet.coordination == "negotiate"
+        if negotiates and self.uplink.on_loss != "continue":
+            raise ValueError("with [fleet] peers it cannot heed [uplink] on_loss: leave out one")
         if self.vehicle.kind == "differential" and self.throttle.reverse == "double-tap":
             raise ValueError(
                 'a differential robot needs motor drivers with [throttle] reverse = "instant"'
@@ -360,40 +364,3 @@ class Config(Section, frozen=True):
         middle = self.vehicle.length / 2 - self.vehicle.overhang
         x = middle if self.lidar.x is None else self.lidar.x
         return x, self.lidar.y, math.radians(self.lidar.yaw_deg)
-
-
-PRESETS: dict[str, dict[str, Any]] = {
-    "f1tenth": {"vehicle": {"max_speed": 2.0}},
-    "trx4": {
-        "vehicle": {
-            "length": 0.586,
-            "width": 0.249,
-            "wheelbase": 0.324,
-            "max_steer_deg": 40,
-            "max_speed": 1.5,
-        },
-        "throttle": {"full_speed": 3.6, "reverse": "double-tap"},
-    },
-    # Two fixed rear axles turn about a point between them, some 0.06 m ahead of the last.
-    "trx6": {
-        "vehicle": {
-            "length": 0.68,
-            "width": 0.29,
-            "rear_overhang": 0.19,
-            "wheelbase": 0.36,
-            "max_steer_deg": 35,
-            "max_speed": 1.5,
-        },
-        "throttle": {"full_speed": 3.6, "reverse": "double-tap"},
-    },
-    "burger": {
-        "vehicle": {
-            "kind": "differential",
-            "length": 0.14,
-            "width": 0.178,
-            "track": 0.16,
-            "max_speed": 0.22,
-        },
-        "throttle": {"full_speed": 0.3},
-    },
-}

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import tomlkit
 
-from jitney.config import PRESETS, Config
+from jitney.config import Config
 from jitney.control.pulses import PulseMap
 from jitney.files.settings import load_config, overlaid
 from jitney.geometry import Pose
 from jitney.messages import Goal
+from jitney.presets import PRESETS
 from jitney_calibration.person import Question
 from jitney_calibration.results import RefusalError
 from jitney_calibration.samples import read_samples

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from jitney.config import PRESETS
 from jitney.files.settings import load_config
+from jitney.presets import PRESETS
 from jitney.vehicle import Vehicle
 from jitney_tools.cli import setup
 from jitney_tools.setup.template import car_toml

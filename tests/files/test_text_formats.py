@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jitney.config import PRESETS
 from jitney.errors import InputError
 from jitney.files.maps import read_map, write_map
 from jitney.files.places import read_places
@@ -16,6 +15,7 @@ from jitney.files.settings import load_config
 from jitney.files.text import replacing
 from jitney.geometry import Pose
 from jitney.messages import Goal
+from jitney.presets import PRESETS
 from jitney_tools.sim.scenario import read_scenario
 from tests.support import ROOM
 

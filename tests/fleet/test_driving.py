@@ -5,6 +5,7 @@ import pytest
 
 from jitney.fleet.journey import unhindered
 from jitney.fleet.tickets import ticket_of
+from jitney.orders import Arm, Go, Steer
 from jitney.uplink import wire
 from jitney_tools.sim.floors import floor
 from tests.support import CAR, ROVER, assert_arrived, jitney_json, pose
@@ -108,3 +109,58 @@ def test_a_car_stops_while_its_overhead_tracker_is_silent(fleet):
         assert abs(robot.rig.body.speed) < 0.01 and "overhead tracker" in said(robot)
         simulation.advance(20, lambda: simulation.is_over)
     assert_arrived(robot)
+
+
+def test_of_two_that_lose_each_other_with_no_edge_only_one_goes_on(fleet):
+    fault = {"robot": "b", "kind": "link_cut", "at_s": 0, "for_s": 100}
+    with fleet(
+        HALL, EAST, WEST, coordination="negotiate", faults=[fault], timeout_s=12
+    ) as simulation:
+        simulation.run()
+    first, second = simulation.robots
+    assert first.rig.body.pose.x > 5 and second.rig.body.pose.x > 10.4
+    assert "it hears 0 of 1 others" in said(second)
+
+
+def test_one_that_has_had_no_pose_listens_before_it_goes(fleet):
+    fault = {"robot": "a", "kind": "tracker_silent", "at_s": 0, "for_s": 9}
+    keys = {"coordination": "negotiate", "pose_source": "external", "link": {"delay_ms": 500}}
+    with fleet(HALL, EAST, (WEST[0], None, {}), faults=[fault], **keys) as simulation:
+        member = simulation.robots[0].car.fleet
+        simulation.begin()
+        simulation.advance(8.9)
+        assert not member.peers.live(simulation.loop.time())
+        assert simulation.advance(5, lambda: not member.trouble())
+        assert member.peers.live(simulation.loop.time())
+
+
+@pytest.mark.parametrize(
+    ("coordination", "other", "words"),
+    [
+        ("dmpc", {"coordination": "negotiate"}, "the same [fleet] coordination"),
+        ("formation", {"rank": 0}, "change [fleet] rank"),
+    ],
+)
+def test_robots_that_are_set_up_amiss_stand_and_say_why(fleet, coordination, other, words):
+    amiss = *WEST[:2], {"settings": {"fleet": other}}
+    with fleet(HALL, EAST, amiss, coordination=coordination, link={}) as simulation:
+        simulation.advance(6)
+        for robot in simulation.robots:
+            robot.car.order(Go(robot.plan.goals))
+            robot.car.order(Arm())
+        simulation.advance(3)
+        for robot in simulation.robots:
+            assert words in str(robot.car.topics.status.latest)
+            assert robot.rig.body.pose.distance_to(robot.plan.start) < 0.01
+
+
+def test_a_robot_that_is_taken_over_by_hand_is_booked_where_it_is(fleet):
+    with fleet(HALL, EAST) as simulation:
+        (robot,) = simulation.robots
+        simulation.begin()
+        simulation.advance(2)
+        for _ in range(15):
+            robot.car.order(Steer(1.0, 0.2))
+            simulation.advance(0.1)
+        booking = simulation.uplinks.edge.fleet.manager.timetable.bookings["a"]
+        assert not len(booking.legs) and booking.start.distance_to(robot.rig.body.pose) < 0.5

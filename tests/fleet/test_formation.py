@@ -5,6 +5,7 @@ from jitney.config import FleetConfig
 from jitney.fleet.shapes import offset_of
 from jitney.geometry import Pose
 from jitney.grid import FREE, OCCUPIED, UNKNOWN, Grid
+from jitney.orders import Arm, Steer, Stop
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.results import report
 from tests.support import assert_arrived
@@ -60,3 +61,26 @@ def test_a_map_is_filled_in_only_where_it_knows_nothing():
     upside_down = Grid(np.full((2, 6), OCCUPIED, np.int8), 0.5, Pose(3.0, 1.0, np.pi))
     both = own.filled_in(upside_down)
     assert both.cells[both.cells != UNKNOWN].tolist() == [FREE, OCCUPIED, OCCUPIED]
+
+
+def test_nobody_takes_over_from_a_leader_that_was_stopped(fleet):
+    with fleet(DOOR, *TRIANGLE[:2], coordination="formation", link={}) as simulation:
+        leader, follower = simulation.robots
+        simulation.begin()
+        leader.car.order(Stop())
+        simulation.advance(1)
+        simulation.uplinks.air.cut_off.add("a")
+        simulation.advance(6)
+    assert follower.rig.body.pose.distance_to(follower.plan.start) < 0.1
+
+
+def test_a_follower_that_was_driven_by_hand_follows_again_when_armed(fleet):
+    with fleet(DOOR, *TRIANGLE[:2], coordination="formation", link={}) as simulation:
+        follower = simulation.robots[1]
+        simulation.begin()
+        follower.car.order(Steer(0.1, 0.0))
+        simulation.advance(2)
+        assert "arm it to follow again" in str(follower.car.topics.status.latest)
+        follower.car.order(Arm())
+        simulation.advance(4)
+    assert follower.rig.body.pose.x > 2

@@ -12,6 +12,8 @@ from jitney.drivers.overhead import Overhead
 from jitney.errors import InputError
 from jitney.files.settings import load_config
 from jitney.fleet.direct import Direct, read_key
+from jitney.fleet.peers import Peers
+from jitney.fleet.roll_call import RollCall
 from jitney.geometry import ORIGIN
 from jitney.runtime.topics import Topic
 from jitney.slam.external import Tracked
@@ -19,6 +21,7 @@ from jitney.uplink import wire
 from jitney.uplink.network import Udp
 from tests.support import collected, free_udp_port, on_a_thread, pose
 
+DIRECT = {"coordination": "negotiate", "peers": ["127.0.0.1:1"], "name": "a", "key_file": "k"}
 GLIMPSE = wire.Glimpse(wire.Sweep(1.0, (0.0, 0.0, 0.0), (0.0, 0.0), b""))
 
 
@@ -80,13 +83,13 @@ def test_only_a_robot_with_the_key_is_heard():
         heard = [collected(robot.news) for robot in robots]
         for robot in robots[::-1]:
             robot.send(GLIMPSE)
-        while not (heard[0] and heard[1]):
+        while sum(map(len, heard)) < 5:
             await asyncio.sleep(0.01)
         for robot in robots:
             robot.close()
-        return [[wire.decoded(each, wire.NEWS).name for each in news] for news in heard]
+        return [{wire.decoded(each, wire.NEWS).name for each in news} for news in heard]
 
-    assert on_a_thread(asyncio.run, asyncio.wait_for(meet(), 30)) == [["b"], ["a"], []]
+    assert on_a_thread(asyncio.run, asyncio.wait_for(meet(), 30)) == [{"a", "b"}, {"a", "b"}, {"c"}]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -101,9 +104,22 @@ def test_a_key_is_the_same_however_it_was_saved(tmp_path, encoding):
         ({"fleet": {"peers": ["rover.local:8474"]}}, "no IP address"),
         ({"fleet": {"coordination": "dmpc", "peers": ["127.0.0.1:1"]}}, "leave out peers"),
         ({"fleet": {"coordination": "negotiate", "peers": ["127.0.0.1:1"]}}, "set both"),
+        ({"fleet": DIRECT, "uplink": {"on_loss": "stop"}}, "leave out one"),
         ({"pose": {"listen": "127.0.0.1:99999"}}, "no IP address"),
     ],
 )
 def test_bad_settings_name_their_remedy(tables, words):
     with pytest.raises(InputError, match=words):
         load_config("f1tenth", tables)
+
+
+def test_a_robot_tells_its_own_echo_from_a_namesake():
+    roll = RollCall(FleetConfig(**DIRECT), Peers())
+    intent = wire.Intent(1.0, None, "negotiate", ORIGIN, (0, 0), (1, 1, 1), b"", 0, 0, 0, False, "")
+    assert roll.shortfall(0.0)
+    roll.stamps.append(1.0)
+    roll.hear_own_name(1.0, intent)
+    assert not (roll.shortfall(1.0) or roll.misfit(1.0))
+    roll.stamps.clear()
+    roll.hear_own_name(2.0, intent)
+    assert "same name" in roll.misfit(2.0)

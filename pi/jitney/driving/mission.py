@@ -78,9 +78,12 @@ class Mission:
 
     def _obey(self, order: Order) -> None:
         if isinstance(order, Steer | Locate) and self._goals:
-            self._end(Outcome.CANCELLED)
+            self.cancel()
         if isinstance(order, Go):
             self.go(order.goals)
+
+    def cancel(self, reason: str = "") -> None:
+        self._end(Outcome.CANCELLED, reason)
 
     def go(self, goals: tuple[Goal, ...]) -> None:
         self._goals, self._recovery, self._misses = goals, Recovery(), 0

@@ -10,9 +10,10 @@ import msgspec
 import yaml
 from msgspec import inspect
 
-from jitney.config import PRESETS, Config
+from jitney.config import Config
 from jitney.errors import InputError
 from jitney.files.text import read_text
+from jitney.presets import PRESETS
 
 T = TypeVar("T")
 LARGEST_MB = 1  # the parsers are slow

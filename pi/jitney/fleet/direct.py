@@ -70,5 +70,5 @@ class Direct:
                 )
             self._has_warned = True
             return
-        if isinstance(heard, wire.Heard) and heard.name != self._name:
+        if isinstance(heard, wire.Heard):
             self.news.publish(body)

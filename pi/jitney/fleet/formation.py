@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from jitney.config import Config
+from jitney.driving.mission import Mission
 from jitney.driving.topics import Topics
 from jitney.fleet import shapes
 from jitney.fleet.peers import STEP_S, Peer, Peers
@@ -34,11 +35,11 @@ class Formation:
         topics: Topics,
         config: Config,
         peers: Peers,
-        go: Callable[[tuple[Goal, ...]], None],
+        mission: Mission,
         trouble: Callable[[], str],
     ) -> None:
         self._runtime, self._topics, self._peers = runtime, topics, peers
-        self._go, self._trouble, self._vehicle = go, trouble, Vehicle.from_config(config)
+        self._mission, self._trouble, self._vehicle = mission, trouble, Vehicle.from_config(config)
         rank, offset = config.fleet.rank, shapes.offset_of(config.fleet)
         self.post = wire.Post(rank, offset, self._vehicle.max_speed, term=0, leads=rank == 0)
         self._leader, self._wake = "", Wake(Pose())
@@ -67,11 +68,13 @@ class Formation:
     def _elect(self, state: State, posts: dict[str, wire.Post], live: dict[str, wire.Post]) -> None:
         """The latest term leads. If that leader falls silent, the lowest rank begins a new one."""
         claims = {name: post for name, post in (posts | {ME: self.post}).items() if post.leads}
-        leader = max(claims, key=lambda name: (claims[name].term, -claims[name].rank), default="")
+        leader = max(
+            claims, key=lambda name: (claims[name].term, -claims[name].rank, name == ME), default=""
+        )
         is_next = all(self.post.rank < each.rank for each in live.values()) and not self._trouble()
         if self.post.leads and leader != ME:
             self.post = replace(self.post, leads=False, goals=())
-            self._go(())
+            self._mission.cancel(f"{leader} leads now")
         elif leader in posts.keys() - live.keys() and claims[leader].goals and is_next:
             self._take_over(claims[leader])
             leader = ME
@@ -86,7 +89,7 @@ class Formation:
             offset = complex(*self.post.offset) - complex(*lost.offset)
             goal = goal.at(goal.pose.then(Pose(offset.real, offset.imag)))
         self.post = replace(self.post, leads=True, term=lost.term + 1, lag=0.0)
-        self._go((*checkpoints, goal))
+        self._mission.go((*checkpoints, goal))
 
     def _lead(self, state: State, walls: Clearance, live: dict[str, wire.Post]) -> None:
         topics, trouble = self._topics, self._trouble()
@@ -104,7 +107,10 @@ class Formation:
         reason = trouble or (f"waiting for {last}" if share < 0.3 else "")
         topics.guided.update(None)
         topics.leeway.update(Leeway(fastest=pace, reason=reason))
-        goals = tuple(map(spot_of, topics.progress.latest.remaining[:200]))
+        # A mission that has been stopped, or has failed, is not for another to take over.
+        progress = topics.progress.latest
+        is_going = topics.status.latest.armed and progress.outcome is Outcome.UNDER_WAY
+        goals = tuple(map(spot_of, progress.remaining[:200])) if is_going else ()
         self.post = replace(self.post, goals=goals, in_file=not self._has_room(state, walls, live))
 
     def _has_room(self, state: State, walls: Clearance, live: dict[str, wire.Post]) -> bool:
@@ -137,9 +143,15 @@ class Formation:
             self.post = replace(self.post, lag=MOST_LAG * (not topics.progress.latest.remaining))
             return
         leader = self._peers.known.get(self._leader)
-        if leader is None or self._leader not in live or now > leader.heard_at + FRESH_S:
+        is_heard = leader and self._leader in live and now <= leader.heard_at + FRESH_S
+        trouble = "it was driven by hand: arm it to follow again" if topics.hand.latest else ""
+        trouble = trouble or self._trouble()
+        if trouble or not (leader and is_heard):
             topics.guided.publish(Command(now))
-            topics.progress.update(Progress(Outcome.UNDER_WAY, (), "no word from the leader"))
+            self.post = replace(self.post, lag=MOST_LAG)
+            topics.progress.update(
+                Progress(Outcome.UNDER_WAY, (), trouble or "no word from the leader")
+            )
             return
         aim, is_moving = self._aim(state, walls, leader, live), abs(leader.intent.rates[0]) > 0.02
         ahead = aim.error / cmath.rect(1, state.pose.yaw)

@@ -1,6 +1,7 @@
 """`dmpc`, on the robot: it asks the edge's manager, and follows its grants."""
 
 import math
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -14,14 +15,15 @@ HEARTBEAT_S = 2.0
 
 
 class Managed:
-    def __init__(self, channel: Channel, tracker: Tracker) -> None:
+    def __init__(self, channel: Channel, tracker: Tracker, trouble: Callable[[], str]) -> None:
+        self._trouble = trouble
         self._channel, self._runtime, self._tracker = channel, channel.runtime, tracker
         self._grant = wire.Grant(-math.inf, 0, 0, False, "", ())
         self._heard_at, self._connection, self._asked = -math.inf, 0, 0
         tracker.refuse = channel.refuse
 
     @property
-    def trouble(self) -> str:
+    def silence(self) -> str:
         is_silent = self._runtime.now > self._heard_at + HEARTBEAT_S or self._channel.trouble
         return "no word from the fleet's manager at the edge" if is_silent else ""
 
@@ -49,8 +51,8 @@ class Managed:
             if booking := tracker.booking:
                 booking.granted = min(max(booking.granted, grant.limit), booking.last)
                 booking.is_withdrawn = grant.is_withdrawn
-        tracker.step(state, self.trouble)
-        if tracker.wish and tracker.number != self._asked and not self.trouble:
+        tracker.step(state, self._trouble())
+        if tracker.wish and tracker.number != self._asked and not self._trouble():
             self._asked = tracker.number
             self._channel.send(ask_for(tracker.wish, self._runtime.now, tracker.number))
 

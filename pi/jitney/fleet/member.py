@@ -3,20 +3,21 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
 from jitney.config import Config
+from jitney.driving.mission import Mission
 from jitney.driving.topics import Topics
 from jitney.fleet.booking import Booking
 from jitney.fleet.formation import Formation
 from jitney.fleet.managed import Managed
 from jitney.fleet.negotiator import Negotiator
 from jitney.fleet.peers import SPARE, Peers, packed_path
+from jitney.fleet.roll_call import RollCall
 from jitney.fleet.tracker import Tracker
 from jitney.geometry import Pose
-from jitney.messages import Goal, Health, State
+from jitney.messages import Health, State
 from jitney.planning.costmap import Costmap
 from jitney.runtime.supervisor import Supervisor
 from jitney.runtime.topics import Topic
@@ -54,7 +55,7 @@ class Member:
         channel: Channel | None,
     ) -> None:
         self.health, self.peers = Topic(Health(False, "starting")), Peers()
-        self.go: Callable[[tuple[Goal, ...]], None] = lambda _: None  # the mission's
+        self.mission: Mission  # which is made with the tracker, and so afterwards
         is_a_formation = config.fleet.coordination == "formation"
         self.tracker = None if is_a_formation else Tracker(runtime, topics, config, costmap)
         self.others_map = OccupancyGrid() if is_a_formation else None
@@ -69,8 +70,7 @@ class Member:
         self._listening_from = self._chores_at = self._said_at = math.inf
         self._said: object = None
         self._glimpsed_from: Pose | None = None
-        if channel and self.tracker and config.fleet.coordination == "dmpc":
-            self.coordination = Managed(channel, self.tracker)
+        self._roll = RollCall(config.fleet, self.peers)
         runtime.news.listen(self._inbox.append)
 
     async def run(self) -> None:
@@ -92,23 +92,26 @@ class Member:
 
     def trouble(self) -> str:
         """Why it cannot rely on knowing of the others."""
-        now, known = self._runtime.now, len(self.peers.known)
+        now, state = self._runtime.now, self._topics.state.latest
         if isinstance(self.coordination, Managed):
-            return self.coordination.trouble
+            return self.coordination.silence or self._roll.misfit(now)
         if self._channel and not self._channel.is_up:
             self._listening_from = math.inf
             return "no link to the fleet"
-        self._listening_from = min(self._listening_from, now)
+        # With no pose it says nothing, and the edge then tells it nothing.
+        is_mute = state is None or state.doubt
+        self._listening_from = math.inf if is_mute else min(self._listening_from, now)
         trip_s = self._channel.quality.round_trip_s if self._channel else 0.0
         if now < self._listening_from + LISTENING_S + trip_s:
             return "listening for the fleet"
-        is_cut_off = not self._channel and 2 * (len(self.peers.live(now)) + 1) < known + 1
-        return "it hears too few of the fleet" if is_cut_off else ""
+        return self._roll.misfit(now) or self._roll.shortfall(now)
 
     def _begin(self) -> Coordination | None:
         runtime, config = self._runtime, self._config
         if self.tracker is None:
-            return Formation(runtime, self._topics, config, self.peers, self.go, self.trouble)
+            return Formation(runtime, self._topics, config, self.peers, self.mission, self.trouble)
+        if self._channel and config.fleet.coordination == "dmpc":
+            return Managed(self._channel, self.tracker, self.trouble)
         name = self._channel.quality.name if self._channel else config.fleet.name
         return Negotiator(runtime, self.tracker, self.peers, name, self.trouble) if name else None
 
@@ -119,11 +122,13 @@ class Member:
     def _take(self, news: wire.News) -> None:
         here = self._topics.state.latest.pose if self._topics.state.latest else Pose()
         heard = news.neighbours if isinstance(news, wire.Grant) else (news,)
-        for name, message in (
-            (each.name, each.message) for each in heard if isinstance(each, wire.Heard)
-        ):
-            if isinstance(message, wire.Intent):
-                self.peers.hear(self._runtime.now, name, message, self._offset_s)
+        for each in heard:
+            if not isinstance(each, wire.Heard):
+                continue
+            if self._channel is None and each.name == self._config.fleet.name:
+                self._roll.hear_own_name(self._runtime.now, each.message)
+            elif isinstance(message := each.message, wire.Intent):
+                self.peers.hear(self._runtime.now, each.name, message, self._offset_s)
             elif self.others_map and here.distance_to(Pose(*message.sweep.pose)) < FARTHEST_GLIMPSE:
                 self.others_map.add(cloud_of(message.sweep))
         if self.coordination:
@@ -142,6 +147,7 @@ class Member:
         is_due = not isinstance(coordination, Managed) or now > self._said_at + IDLE_INTENT_S
         if (is_due or news != self._said) and not state.doubt:
             self._said_at, self._said = now, news
+            self._roll.stamps.append(now)
             self._link.send(coordination.completed(self._intent(state)))
 
     def _do_chores(self, state: State) -> None:

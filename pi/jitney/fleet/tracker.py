@@ -134,6 +134,8 @@ class Tracker:
         """`trouble` is why it must stop, whatever has been reserved."""
         now, following = self._runtime.now, self._topics.following.latest
         self._take_finished_jobs()
+        if self.wish and self._topics.hand.latest:  # from now on it is only where it says it is
+            self._forget()
         self._sensed_at = self._sensed_at if self._topics.sensor_trouble.latest else now
         booking, route = self.booking, self._route
         if booking and route and following and following.route is route:

@@ -60,13 +60,15 @@ class Fleet:
                 self._enlisted[line.name] = line
                 self.manager.enlist(line.name, line.vehicle, line.send)
             self.manager.take(line.name, word, round_trip_s)
-        elif last:
-            for other in self._said.values():
-                is_a_peer = (
-                    other is not last and other.intent.coordination == last.intent.coordination
-                )
-                if is_a_peer and now < other.heard_at + SILENT_S:
-                    other.line.send(wire.Heard(line.name, word))
+        if last and not isinstance(word, wire.Ask):
+            self._relay(now, last, word)
+
+    def _relay(self, now: float, said: _Said, word: wire.Intent | wire.Glimpse) -> None:
+        """Among `dmpc` robots the grants carry it. One of another kind must be told, to stop."""
+        for other in self._said.values():
+            kinds = {said.intent.coordination, other.intent.coordination}
+            if other is not said and kinds != {"dmpc"} and now < other.heard_at + SILENT_S:
+                other.line.send(wire.Heard(said.line.name, word))
 
     def forget(self, name: str) -> None:
         """A robot that has been carried away."""

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgspec
 from msgspec import Meta
 
-from jitney.config import PRESETS, Config, Section
+from jitney.config import Config, Section
 from jitney.errors import InputError
 from jitney.files.maps import read_map
 from jitney.files.places import Few, Places, Point, read_places
@@ -16,6 +16,7 @@ from jitney.files.settings import Tables, convert, load_config, read_yaml
 from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.messages import Goal
+from jitney.presets import PRESETS
 from jitney.vehicle import Vehicle
 from jitney_tools.sim.faults import Fault, Number, Seconds
 from jitney_tools.sim.network import LinkPlan

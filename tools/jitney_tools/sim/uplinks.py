@@ -31,9 +31,8 @@ def on_one_network(plans: Sequence[RobotPlan]) -> list[RobotPlan]:
     return [
         plan._replace(config=overlaid(plan.config, {"fleet": fleet}))
         for plan, address in zip(plans, addresses, strict=True)
-        for fleet in [
-            {"name": plan.name, "listen": address, "peers": addresses, "key_file": "none"}
-        ]
+        for peers in [[each for each in addresses if each != address] or addresses]
+        for fleet in [{"name": plan.name, "listen": address, "peers": peers, "key_file": "none"}]
     ]
 
 
