@@ -9,7 +9,7 @@ ifneq ($(wildcard ../shared/data),)
 export JITNEY_DATA ?= $(abspath ../shared/data)
 endif
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-arm64 lint bench docs
 
 demo: $(READY)
 	$(BIN)/jitney demo -o out/demo
@@ -20,6 +20,10 @@ test: lint
 		/usr/lib/avr/include:avr-libc /usr/share/arduino/hardware/arduino/avr:arduino-core-avr \
 		avrdude:avrdude chromium:chromium /usr/share/fonts/truetype/dejavu:fonts-dejavu-core
 	$(BIN)/pytest -n auto
+
+test-arm64: $(READY)
+	@tools/need qemu-aarch64-static:qemu-user-static
+	tools/test-arm64 $(BIN) out/arm64
 
 lint: $(READY) $(STUBS)
 	$(BIN)/ruff check
@@ -33,6 +37,9 @@ bench: $(READY) $(PEERS)
 	@tools/need g++:g++ /usr/share/ompl:libompl-dev /usr/include/eigen3:libeigen3-dev
 	@tools/need ip:iproute2 unshare:util-linux
 	PYTHONPATH=$(abspath $(PEERS)) $(BIN)/jitney bench
+
+docs: $(READY)
+	$(BIN)/python -m jitney_tools.setup.reference docs/configuration.md
 
 $(READY): pyproject.toml requirements.lock
 	@tools/need python3:python3

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jitney.config import FULL_THROTTLE_US
+from jitney.config.chassis import FULL_THROTTLE_US
 from jitney.geometry import Pose
 from jitney.messages import Rates
 from jitney_calibration import gyro

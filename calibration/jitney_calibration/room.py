@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from jitney.config import VehicleConfig
+from jitney.config.chassis import VehicleConfig
 from jitney.kernels import Table, Vector
 from jitney.messages import Scan
 

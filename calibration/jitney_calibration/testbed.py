@@ -9,7 +9,8 @@ from typing import NoReturn, TypeVar
 import numpy as np
 from msgspec.structs import replace as changed
 
-from jitney.config import Config, VehicleConfig
+from jitney.config import Config
+from jitney.config.chassis import VehicleConfig
 from jitney.drivers.board import protocol
 from jitney.drivers.board.driver import Board
 from jitney.drivers.imu.chips import Motion

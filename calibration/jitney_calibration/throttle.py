@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from jitney.config import FULL_THROTTLE_US, Config
+from jitney.config import Config
+from jitney.config.chassis import FULL_THROTTLE_US
 from jitney.files.settings import Tables
 from jitney.kernels import Vector
 from jitney.vehicle import NOTICING_S, Vehicle, speed_to_stop_within

@@ -14,7 +14,8 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from jitney.config import CONTROLLERS, PLANNERS, Config
+from jitney.config import Config
+from jitney.config.software import CONTROLLERS, PLANNERS
 from jitney.drivers.board.driver import Board
 from jitney.drivers.imu.driver import Imu
 from jitney.drivers.modem.driver import Modem

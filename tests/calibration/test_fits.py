@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jitney.config import Config, ImuConfig
+from jitney.config import Config
+from jitney.config.devices import ImuConfig
 from jitney.drivers.imu.bias import true_acceleration
 from jitney.errors import InputError
 from jitney.files.settings import load_config, overlaid

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from jitney.config import CONTROLLERS
+from jitney.config.software import CONTROLLERS
 from jitney.orders import Choose
 from jitney.planning.planner import route_along
 from jitney_tools.sim.floors import floor

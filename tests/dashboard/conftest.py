@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from jitney.client import Client
-from jitney.config import DashboardConfig
+from jitney.config.software import DashboardConfig
 from jitney.dashboard.live import LiveCar
 from jitney.dashboard.server import serving
 from tests.support import on_a_thread, scene

@@ -13,7 +13,7 @@ import aiohttp
 import pytest
 
 from jitney.client import Client
-from jitney.config import DashboardConfig
+from jitney.config.software import DashboardConfig
 from jitney.dashboard import address
 from jitney.dashboard.server import serving
 from jitney.errors import InputError

@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jitney.config import Config, UplinkConfig
+from jitney.config import Config
+from jitney.config.links import UplinkConfig
 from jitney.drivers.modem import replies
 from jitney.drivers.modem.manager import Manager
 from jitney.messages import Signal

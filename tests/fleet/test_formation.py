@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jitney.config import FleetConfig
+from jitney.config.links import FleetConfig
 from jitney.fleet.shapes import offset_of
 from jitney.geometry import Pose
 from jitney.grid import FREE, OCCUPIED, UNKNOWN, Grid

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jitney.config import FleetConfig, PoseConfig
+from jitney.config.links import FleetConfig, PoseConfig
 from jitney.drivers.overhead import Overhead
 from jitney.errors import InputError
 from jitney.files.settings import load_config

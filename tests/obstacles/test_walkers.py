@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jitney.config import CONTROLLERS
+from jitney.config.software import CONTROLLERS
 from jitney.control.course import make_course
 from jitney.control.dodging import Dodger
 from jitney.geometry import Pose, moved

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.sparse import lil_array
 from scipy.sparse.csgraph import dijkstra
 
-from jitney.config import PlanningConfig
+from jitney.config.software import PlanningConfig
 from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.messages import Goal

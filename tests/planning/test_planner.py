@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jitney.config import PlanningConfig
+from jitney.config.software import PlanningConfig
 from jitney.files.maps import read_map
 from jitney.files.queries import read_queries
 from jitney.files.settings import load_config

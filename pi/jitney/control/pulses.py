@@ -3,7 +3,9 @@
 import math
 from itertools import pairwise
 
-from jitney.config import FULL_THROTTLE_US, Config, Points
+from jitney.config import Config
+from jitney.config.chassis import FULL_THROTTLE_US
+from jitney.config.values import Points
 
 
 class PulseMap:

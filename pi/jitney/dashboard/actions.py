@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from jitney.config import Offloading
+from jitney.config.links import Offloading
 from jitney.files.places import Name, Number, Places, Spot
 
 Share = Annotated[float, Meta(ge=-1, le=1)]

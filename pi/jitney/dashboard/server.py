@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from jitney.config import DashboardConfig
+from jitney.config.software import DashboardConfig
 from jitney.dashboard import address, camera
 from jitney.dashboard.pages import LARGEST_MESSAGE, Pages, Source
 from jitney.errors import InputError

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from jitney.config import PoseConfig, endpoint
+from jitney.config.links import PoseConfig, endpoint
 from jitney.geometry import Pose
 from jitney.messages import Health, Sighted
 from jitney.runtime.ports import Ports

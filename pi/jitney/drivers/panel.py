@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 
-from jitney.config import PanelConfig
+from jitney.config.devices import PanelConfig
 from jitney.messages import Health, Mode, Status
 from jitney.orders import Arm, ShutDown, Stop
 from jitney.runtime.ports import Ports

@@ -2,7 +2,7 @@
 
 import math
 
-from jitney.config import BatteryConfig
+from jitney.config.devices import BatteryConfig
 from jitney.messages import BoardReport, Health
 from jitney.runtime.topics import Topic
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from jitney.config import UplinkConfig
+from jitney.config.links import UplinkConfig
 from jitney.control.course import sight_distance
 from jitney.driving.jobs import planning_work
 from jitney.driving.recovery import Recovery, Remedy

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jitney.config import PlanningConfig
+from jitney.config.software import PlanningConfig
 from jitney.control.course import SLOWING_SHARE, sight_distance
 from jitney.driving.jobs import Jobs, Planning, Rest
 from jitney.driving.topics import Topics

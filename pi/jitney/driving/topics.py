@@ -1,7 +1,7 @@
 """Everything that the car's tasks tell each other, in the order in which it flows."""
 
 from jitney.anchors import Anchors
-from jitney.config import DrivingConfig
+from jitney.config.software import DrivingConfig
 from jitney.geometry import Pose
 from jitney.messages import (
     BoardReport,

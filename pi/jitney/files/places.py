@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Meta
 
 from jitney.anchors import Anchors
-from jitney.config import Section
+from jitney.config.values import Section
 from jitney.errors import InputError
 from jitney.files.settings import convert
 from jitney.files.text import read_text, write_text

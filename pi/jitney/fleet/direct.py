@@ -8,7 +8,7 @@ import hmac
 import logging
 from pathlib import Path
 
-from jitney.config import FleetConfig, endpoint
+from jitney.config.links import FleetConfig, endpoint
 from jitney.errors import InputError
 from jitney.files.text import read_text
 from jitney.runtime.topics import Topic

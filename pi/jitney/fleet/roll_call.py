@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from jitney.config import FleetConfig
+from jitney.config.links import FleetConfig
 from jitney.fleet.peers import SILENT_S, Peers
 from jitney.uplink import wire
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jitney.config import FleetConfig
+from jitney.config.links import FleetConfig
 from jitney.geometry import Pose, turn_between
 from jitney.kernels import Table
 from jitney.messages import Rates

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jitney.config import PlanningConfig
+from jitney.config.software import PlanningConfig
 from jitney.geometry import Pose
 from jitney.grid import Grid
 from jitney.kernels import Table, kernel

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jitney.config import PlanningConfig
+from jitney.config.software import PlanningConfig
 from jitney.geometry import Pose
 from jitney.kernels import Table
 from jitney.messages import Goal, Lane, Route

@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from jitney.config import Section, UplinkConfig
+from jitney.config.links import UplinkConfig
+from jitney.config.values import Section
 from jitney.errors import InputError
 from jitney.files.settings import convert
 from jitney.files.text import read_text

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal, Protocol
 import msgspec
 from msgspec import Meta, Struct
 
-from jitney.config import PlanningConfig
+from jitney.config.software import PlanningConfig
 from jitney.files.places import Number, Point, Spot
 
 PROTOCOL = "jitney/1"  # agreed in the TLS handshake

@@ -71,23 +71,23 @@ def _lateness(url: str) -> float:
 
 
 async def _watch(url: str) -> int:
-    """The most bytes that a page took, with every tile of the map."""
-    async with aiohttp.ClientSession() as session:
+    """The most bytes that a page took."""
+    with open_deaf_page(url):
+        return max(await asyncio.gather(*(read_a_page(url, SECONDS) for _ in range(PAGES - 1))))
 
-        async def page() -> int:
-            size, fetched, end = 0, set(), time.monotonic() + SECONDS
-            async with session.ws_connect(f"{url}api/socket") as stream:
-                while time.monotonic() < end:
-                    size += len(text := await stream.receive_str())
-                    for tile in json.loads(text).get("map", {}).get("tiles", ()):
-                        if tuple(tile) not in fetched:
-                            fetched.add(tuple(tile))
-                            async with session.get(f"{url}api/tile/{tile[0]}/{tile[1]}") as answer:
-                                size += len(await answer.read())
-            return size
 
-        with open_deaf_page(url):
-            return max(await asyncio.gather(*(page() for _ in range(PAGES - 1))))
+async def read_a_page(url: str, seconds: float) -> int:
+    """The bytes that it takes, with every tile of the map."""
+    size, fetched, end = 0, set(), time.monotonic() + seconds
+    async with aiohttp.ClientSession() as session, session.ws_connect(f"{url}api/socket") as stream:
+        while time.monotonic() < end:
+            size += len(text := await stream.receive_str())
+            for tile in json.loads(text).get("map", {}).get("tiles", ()):
+                if tuple(tile) not in fetched:
+                    fetched.add(tuple(tile))
+                    async with session.get(f"{url}api/tile/{tile[0]}/{tile[1]}") as answer:
+                        size += len(await answer.read())
+    return size
 
 
 def open_deaf_page(url: str) -> socket.socket:

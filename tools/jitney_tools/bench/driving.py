@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator
 
-from jitney.config import CONTROLLERS
+from jitney.config.software import CONTROLLERS
 from jitney.files.queries import Query, read_queries
 from jitney.geometry import Pose
 from jitney.messages import Goal

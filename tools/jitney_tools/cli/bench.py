@@ -9,6 +9,7 @@ from pathlib import Path
 from jitney.errors import InputError
 from jitney.files.text import make_folder
 from jitney_tools.bench import (
+    breaking,
     calibrating,
     crowds,
     dashboard,
@@ -18,16 +19,24 @@ from jitney_tools.bench import (
     localising,
     mapping,
     offloading,
+    patrol,
     planning,
     posegraphs,
     serving,
     solver,
+    whole_car,
     wire,
 )
 from jitney_tools.bench.common import Bench, Figure
 from jitney_tools.cli.console import prepare_kernels, say
 
-BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
+Benchmarks = dict[str, Callable[[Bench], Iterator[Figure]]]
+WITHOUT_DATA: Benchmarks = {
+    "whole-car": whole_car.whole_car,
+    "starting": whole_car.starting,
+    "keeping-up": whole_car.keeping_up,
+}
+BENCHMARKS: Benchmarks = {
     "map-accuracy": mapping.accuracy,
     "odometry": mapping.odometry,
     "no-wheels": mapping.without_wheels,
@@ -64,6 +73,9 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     "solver": solver.solver,
     "dashboard": dashboard.dashboard,
     "simulator": driving.simulator,
+    "breaking": breaking.faults_at_random,
+    "patrol": patrol.patrol,
+    **WITHOUT_DATA,
 }
 
 
@@ -73,7 +85,8 @@ def run_benchmarks(names: list[str], data: Path | None, folder: Path, as_json: b
             raise InputError(
                 f"There is no benchmark {name!r}. Choose from {', '.join(BENCHMARKS)}."
             )
-    if data is None or not (data / "logs").is_dir():
+    names = names or (list(BENCHMARKS) if data else ["keeping-up"])
+    if names - WITHOUT_DATA.keys() and not (data and (data / "logs").is_dir()):
         raise InputError(
             f"There is no benchmark data{f' in {data}' if data else ''}. "
             "Give --data or set JITNEY_DATA; docs/benchmarks.md says what belongs there."
@@ -81,8 +94,8 @@ def run_benchmarks(names: list[str], data: Path | None, folder: Path, as_json: b
     make_folder(folder)
     logging.getLogger("jitney.files").setLevel(logging.ERROR)  # the same map, hundreds of times
     prepare_kernels()
-    bench, missed = Bench(data.resolve(), folder.resolve()), False
-    for name in names or BENCHMARKS:
+    bench, missed = Bench((data or Path()).resolve(), folder.resolve()), False
+    for name in names:
         say(f"Measuring {name}...")
         for figure in BENCHMARKS[name](bench):
             missed |= not figure.met

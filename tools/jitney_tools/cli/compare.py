@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from jitney.config import CONTROLLERS, PLANNERS
+from jitney.config.software import CONTROLLERS, PLANNERS
 from jitney.errors import InputError
 from jitney.files.queries import COLUMNS, Query, read_queries
 from jitney.files.settings import load_config

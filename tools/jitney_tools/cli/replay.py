@@ -5,7 +5,8 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from jitney.config import Config, DashboardConfig
+from jitney.config import Config
+from jitney.config.software import DashboardConfig
 from jitney.dashboard.replayed import ReplayedCar
 from jitney.errors import InputError
 from jitney.files.settings import convert, load_config

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import segno
 
-from jitney.config import DashboardConfig
+from jitney.config.software import DashboardConfig
 from jitney.dashboard.pages import Source
 from jitney.dashboard.server import serving
 

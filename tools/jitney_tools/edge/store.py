@@ -17,7 +17,7 @@ from typing import Annotated, Literal, TypeVar
 import msgspec
 from msgspec import Meta
 
-from jitney.config import Section
+from jitney.config.values import Section
 from jitney.errors import InputError
 from jitney.files.settings import convert
 from jitney.files.text import open_input, read_text, replacing

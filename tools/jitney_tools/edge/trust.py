@@ -14,7 +14,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from jitney.config import Section
+from jitney.config.values import Section
 from jitney.uplink.connection import SERVER_NAME
 from jitney.uplink.credentials import Credentials
 

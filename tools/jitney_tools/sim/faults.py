@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from jitney.config import Section
+from jitney.config.values import Section
 from jitney.geometry import Pose
 from jitney_tools.sim.rig import Rig, RigPorts, Socket
 
@@ -23,7 +23,11 @@ FaultKind = Literal[
     "edge_killed",
     "edge_exits",
     "tracker_silent",
+    "radio_lost",
+    "task_crash",
+    "cpu_starved",
 ]
+AT_REST = 1500, 1500, 1500
 Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Seconds = Annotated[float, Meta(ge=0, le=86400)]
 
@@ -63,6 +67,8 @@ def inject(fault: Fault, rig: Rig, ports: RigPorts, now: float, begins: bool) ->
         rig.board.reset(now)
     elif kind == "rc_takeover":
         rig.board.inputs.rc_us = 1500 + 200 * begins, 1500, 1500
+    elif kind == "radio_lost":
+        rig.board.inputs.rc_us = (0, 0, 0) if begins else AT_REST
 
 
 def _replug(socket: Socket, plugged: bool) -> None:

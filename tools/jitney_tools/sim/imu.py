@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from jitney.config import ImuConfig
+from jitney.config.devices import ImuConfig
 from jitney_tools.sim.body import Body
 
 MOST_BIAS, MOST_SCALE_ERROR = 0.02, 0.01

@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from jitney.config import Section
+from jitney.config.values import Section
 from jitney.uplink.network import Address, Receiver
 from jitney_tools.sim.faults import Seconds
 

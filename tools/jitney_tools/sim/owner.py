@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jitney.config import RcConfig
+from jitney.config.devices import RcConfig
 from jitney.geometry import Pose
 from jitney_calibration.person import Chore, Question
 from jitney_tools.sim.rig import STEP_S, Rig

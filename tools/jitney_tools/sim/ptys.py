@@ -52,5 +52,9 @@ class PtyRig(Background):
         for (end, _), device in zip(self._ends, devices, strict=False):
             with suppress(BlockingIOError):
                 device.hear(stepped_to, os.read(end, 4096))
-            with suppress(BlockingIOError):
-                os.write(end, device.wire.receive(now))
+            if data := device.wire.receive(now):
+                self._write(end, data)
+
+    def _write(self, end: int, data: bytes) -> None:
+        with suppress(BlockingIOError):
+            os.write(end, data)

@@ -6,10 +6,10 @@ from jitney.fleet.shapes import offset_of
 from jitney.geometry import Pose, distance_from_line, turn_between
 from jitney.kernels import Table
 from jitney.messages import Following, Outcome, Route, Status
-from jitney.runtime.clock import VirtualClock
 from jitney.runtime.supervisor import Supervisor
 from jitney.trail import pose_at
 from jitney.uplink.dialler import Dialler
+from jitney_tools.sim.computer import Computer
 from jitney_tools.sim.rig import Rig, RigPorts
 from jitney_tools.sim.scenario import RobotPlan
 from jitney_tools.sim.world import WALKER_RADIUS, World, gap_between
@@ -25,12 +25,12 @@ class Robot:
         self,
         plan: RobotPlan,
         world: World,
-        clock: VirtualClock,
+        clock: Computer,
         seed: tuple[int, ...],
         link: Dialler | None = None,
         direct: Direct | None = None,
     ) -> None:
-        self.plan, self._world, self.link = plan, world, link
+        self.plan, self._world, self.link, self.computer = plan, world, link, clock
         self.rig = Rig(
             plan.actual, plan.parts._replace(has_modem=bool(link)), world, plan.start, seed
         )

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgspec
 from msgspec import Meta
 
-from jitney.config import Config, Section
+from jitney.config import Config
+from jitney.config.values import Section
 from jitney.errors import InputError
 from jitney.files.maps import read_map
 from jitney.files.places import Few, Places, Point, read_places

@@ -14,10 +14,11 @@ import numpy as np
 from jitney.files.places import Places
 from jitney.orders import Arm, Go
 from jitney.recording.recorder import Recorder
-from jitney.runtime.clock import VirtualClock, VirtualLoop
+from jitney.runtime.clock import VirtualLoop
 from jitney.uplink.credentials import Credentials
 from jitney.vehicle import Vehicle
-from jitney_tools.sim.faults import Fault, inject
+from jitney_tools.sim.computer import Computer
+from jitney_tools.sim.faults import AT_REST, Fault, inject
 from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import STEP_S
 from jitney_tools.sim.robot import Robot
@@ -49,7 +50,6 @@ class Simulation:
         self.world = World(scenario.grid)
         self.loop = VirtualLoop(paced)
         self.loop.set_exception_handler(self._fail)
-        clock = VirtualClock(self.loop, scenario.slowdown)
         self.uplinks: Uplinks | None = None
         kinds = {plan.config.fleet.coordination for plan in scenario.robots} - {"none"}
         has_an_edge, plans = (
@@ -66,7 +66,7 @@ class Simulation:
         ):
             plans = on_one_network(plans)
         self.robots = [
-            self._robot(plan, clock, (seed, number), (folder or Path()) / "maps", are_ghosts)
+            self._robot(plan, (seed, number), (folder or Path()) / "maps", are_ghosts)
             for number, plan in enumerate(plans)
         ]
         for robot in self.robots[1:]:
@@ -91,12 +91,12 @@ class Simulation:
     def _robot(
         self,
         plan: RobotPlan,
-        clock: VirtualClock,
         seed: tuple[int, int],
         maps: Path,
         is_a_ghost: bool,
     ) -> Robot:
         uplinks, fleet = self.uplinks, plan.config.fleet
+        clock = Computer(self.loop, self.scenario.slowdown, seed)
         direct = (
             uplinks.direct(plan.name, fleet, is_a_ghost) if uplinks and fleet.is_direct else None
         )
@@ -158,6 +158,8 @@ class Simulation:
             robot.car.order(Go(robot.plan.goals))
             robot.car.order(Arm())
             for fault in (f for f in self.scenario.faults if f.robot == robot.plan.name):
+                if fault.kind == "radio_lost":  # only one that has been heard can be lost
+                    robot.rig.board.inputs.rc_us = AT_REST
                 for after_s, begins in (
                     (fault.at_s, True),
                     (fault.at_s + fault.for_s + 1e-6, False),
@@ -178,6 +180,10 @@ class Simulation:
 
     def _inject(self, fault: Fault, robot: Robot, when: float, begins: bool) -> None:
         inject(fault, robot.rig, robot.ports, when, begins)
+        if fault.kind == "cpu_starved":
+            robot.computer.starve(begins)
+        elif fault.kind == "task_crash" and begins:
+            robot.computer.crash_a_task(robot.car)
         if self.uplinks:
             self.uplinks.inject(fault, begins)
 

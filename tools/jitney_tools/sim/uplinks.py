@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jitney.car import Car
-from jitney.config import FleetConfig, endpoint
+from jitney.config.links import FleetConfig, endpoint
 from jitney.dashboard.live import LiveCar
 from jitney.dashboard.relay import Relay
 from jitney.files.settings import overlaid

@@ -4,7 +4,8 @@ import re
 import zlib
 from typing import NamedTuple
 
-from jitney.config import FULL_THROTTLE_US, Config
+from jitney.config import Config
+from jitney.config.chassis import FULL_THROTTLE_US
 
 VERSION = 1
 FIRMWARE = 1  # the one that ships with this Jitney

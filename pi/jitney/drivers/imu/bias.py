@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jitney.config import ImuConfig
+from jitney.config.devices import ImuConfig
 from jitney.drivers.imu.chips import GRAVITY, Motion
 from jitney.kernels import Vector
 

@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Callable
 
-from jitney.config import ImuConfig
+from jitney.config.devices import ImuConfig
 from jitney.drivers.discovery import DeviceError
 from jitney.drivers.imu.bias import RestCalibration
 from jitney.drivers.imu.chips import Chip, Motion, find_chip

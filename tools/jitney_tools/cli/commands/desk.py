@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jitney.config import PLANNERS
+from jitney.config.software import PLANNERS
 from jitney.errors import InputError
 from jitney_tools.cli.commands.options import (
     AsJson,
@@ -207,14 +207,16 @@ def localize(
 
 @app.command()
 def bench(
-    names: Annotated[list[str] | None, typer.Argument(help="Default: all of them.")] = None,
+    names: Annotated[
+        list[str] | None, typer.Argument(help="Default: keeping-up, or with --data, all.")
+    ] = None,
     data: Annotated[
         Path | None, typer.Option(envvar="JITNEY_DATA", help="The folder of benchmark data.")
     ] = None,
     output: Folder = Path("out/bench"),
     as_json: AsJson = False,
 ) -> None:
-    """Measure the documented figures, each beside its peer or target."""
+    """Say whether this computer keeps up, or measure the documented figures."""
     from jitney_tools.cli.bench import run_benchmarks
 
     raise typer.Exit(run_benchmarks(names or [], data, output, as_json))

@@ -1,0 +1,160 @@
+"""The vehicle, and how it answers its two pulses."""
+
+import math
+from itertools import pairwise
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from jitney.config.values import (
+    Delay,
+    Points,
+    Pulse,
+    Section,
+    Share,
+    Size,
+    Slowing,
+    Speed,
+    Swing,
+)
+
+FULL_THROTTLE_US = 500  # from neutral
+
+
+class VehicleConfig(Section, frozen=True):
+    """Its size and its limits."""
+
+    kind: Literal["ackermann", "differential"] = "ackermann"
+    """Steered like a car, or by the speeds of its two sides."""
+    length: Size = 0.58
+    """Of the whole outline."""
+    width: Size = 0.31
+    """Likewise."""
+    rear_overhang: Annotated[float, Meta(ge=0, le=20)] | None = None
+    """From the pose back to the bumper. If none, the wheels are in the middle."""
+    wheelbase: Size = 0.33
+    """Between the axles."""
+    track: Size | None = None
+    """Between a differential robot's wheels. If none, its width."""
+    max_steer_deg: Annotated[float, Meta(ge=5, le=60)] = 24.0
+    """Of the front wheels."""
+    max_speed: Speed = 0.5
+    """Reversing is at 1 m/s at most."""
+
+    def __post_init__(self) -> None:
+        if self.overhang >= self.length:
+            raise ValueError("rear_overhang must be less than length: measure both again")
+
+    @property
+    def overhang(self) -> float:
+        if self.rear_overhang is not None:
+            return self.rear_overhang
+        axles = self.wheelbase if self.kind == "ackermann" else 0.0
+        return max(self.length - axles, 0.0) / 2
+
+
+class SteeringConfig(Section, frozen=True):
+    """The servo."""
+
+    neutral_us: Pulse = 1500.0
+    """Straight ahead."""
+    travel_us: Annotated[float, Meta(ge=100, le=700)] = 500.0
+    """From neutral to `max_steer_deg`."""
+    inverted: bool = False
+    """True if a longer pulse steers left. Differential: if the left motor runs opposite to the
+    right."""
+    left_us: tuple[Swing, ...] = ()
+    """In place of `travel_us`: swings from neutral, at even steps up to `max_steer_deg`."""
+    right_us: tuple[Swing, ...] = ()
+    """Likewise."""
+    rate: Annotated[float, Meta(ge=0.2, le=30)] = 3.2
+    """Of the front wheels, in rad/s."""
+    delay_s: Delay = 0.06
+    """From a pulse to its effect."""
+    balance: Share = 0.0
+    """The share by which a differential robot's right side is faster, and its left slower."""
+
+    def __post_init__(self) -> None:
+        if not (_rises(self.left_us) and _rises(self.right_us)):
+            raise ValueError("left_us and right_us must each rise: correct them, or leave them out")
+
+    @property
+    def curve(self) -> Points:
+        """Shares of max_steer_deg to the right, each with its swing from neutral."""
+        left, right = (side or (self.travel_us,) for side in (self.left_us, self.right_us))
+        lefts = [(-step / len(left), -swing) for step, swing in enumerate(left, 1)]
+        rights = [(step / len(right), swing) for step, swing in enumerate(right, 1)]
+        return *reversed(lefts), (0.0, 0.0), *rights
+
+    def pulse_us(self, swing_to_the_right: float) -> float:
+        return self.neutral_us + (-swing_to_the_right if self.inverted else swing_to_the_right)
+
+
+class ThrottleConfig(Section, frozen=True):
+    """The ESC, or the motor drivers."""
+
+    neutral_us: Pulse = 1500.0
+    """At rest."""
+    inverted: bool = False
+    """True if a longer pulse drives backwards."""
+    forward_start_us: Pulse | None = None
+    """Where the wheels begin to turn. If none, 65 above neutral."""
+    reverse_start_us: Pulse | None = None
+    """If none, 45 below neutral."""
+    reverse: Literal["instant", "double-tap"] = "instant"
+    """With a double tap the first reverse pulse brakes, as on a Traxxas XL-5 by default."""
+    full_speed: Speed = 4.0
+    """At 500 µs from neutral."""
+    forward_speeds: tuple[tuple[Swing, float], ...] = ()
+    """Points of the curve: µs beyond the start, and the speed."""
+    reverse_speeds: tuple[tuple[Swing, float], ...] = ()
+    """Likewise."""
+    coasting: Slowing = 1.0
+    """Slowing at neutral, in m/s². **The guard relies on it:** lower it if the car rolls
+    farther."""
+    braking: Slowing = 3.0
+    """In m/s²."""
+    speeding_up: Slowing = 2.0
+    """In m/s²."""
+    delay_s: Delay = 0.06
+    """From a pulse to its effect."""
+    lag_s: Annotated[float, Meta(ge=0.02, le=1)] = 0.15
+    """The speed's time constant."""
+
+    def __post_init__(self) -> None:
+        if not all(0 <= band <= 300 for band in self.dead_band_us):
+            raise ValueError(
+                "forward_start_us must lie up to 300 above neutral_us, and reverse_start_us up to "
+                "300 below it; if the car then runs backwards, set inverted = true"
+            )
+        for points in (self.forward_speeds, self.reverse_speeds):
+            if not all(_rises((0.0, *column, math.inf)) for column in zip(*points, strict=True)):
+                raise ValueError(
+                    "the pulses and speeds in forward_speeds and reverse_speeds must rise: "
+                    "correct them, or leave them out"
+                )
+
+    @property
+    def dead_band_us(self) -> tuple[float, float]:
+        """How far from neutral the wheels begin to turn, forward and in reverse."""
+        forward, reverse = self.forward_start_us, self.reverse_start_us
+        bands = (
+            65.0 if forward is None else forward - self.neutral_us,
+            45.0 if reverse is None else self.neutral_us - reverse,
+        )
+        # With an inverted ESC the measured pulses lie on the other sides of neutral.
+        return (abs(bands[0]), abs(bands[1])) if self.inverted else bands
+
+    def curve(self, forward: bool) -> Points:
+        """Swings from neutral, each with its speed: from the start to full throttle."""
+        band = self.dead_band_us[not forward]
+        measured = [
+            (band + beyond, speed)
+            for beyond, speed in (self.forward_speeds if forward else self.reverse_speeds)
+            if band + beyond < FULL_THROTTLE_US and speed < self.full_speed
+        ]
+        return (band, 0.0), *measured, (FULL_THROTTLE_US, self.full_speed)
+
+
+def _rises(values: tuple[float, ...]) -> bool:
+    return all(first < second for first, second in pairwise(values))

@@ -1,0 +1,136 @@
+"""What is plugged in."""
+
+import math
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from jitney.config.values import (
+    Axes,
+    Degrees,
+    Offset,
+    Pin,
+    Pulse,
+    Scale,
+    Section,
+    Share,
+    Volts,
+)
+
+
+class LidarConfig(Section, frozen=True):
+    """An RPLIDAR."""
+
+    port: str = "auto"
+    """Or a device. `/dev/serial/by-path/…` keeps its name when replugged."""
+    driver: Literal["native", "roboticia"] = "native"
+    """rplidar-roboticia works in standard mode only."""
+    baud: Literal["auto", 115200, 256000, 460800, 1000000] = "auto"
+    """Of its serial port."""
+    mode: str = "auto"
+    """The lidar's typical mode, or a name that it lists, such as `"Standard"`."""
+    x: Offset | None = None
+    """Ahead of the pose. If none, the middle of the outline."""
+    y: Offset = 0.0
+    """Left of the pose."""
+    yaw_deg: Degrees = 0.0
+    """Where its zero points. On an A1, zero is away from the motor."""
+    upside_down: bool = False
+    """Whether it hangs."""
+    blocked_deg: tuple[tuple[Degrees, Degrees], ...] = ()
+    """Sectors that the car hides, anticlockwise from its nose: `[[170, -170]]`."""
+    delay_s: Annotated[float, Meta(ge=-0.05, le=0.15)] = 0.0
+    """How much later than the IMU it sees."""
+
+
+class ImuConfig(Section, frozen=True):
+    """An MPU-6050 or its kin, or a BNO055, mounted any way up."""
+
+    enabled: bool = True
+    """The car drives without one."""
+    bus: Annotated[int, Meta(ge=0, le=255)] = 1
+    """Its I2C bus."""
+    rate_hz: Annotated[int, Meta(ge=50, le=200)] = 50
+    """How often it is read."""
+    up: Axes | None = None
+    """In the chip's own axes. If none, learnt at each start."""
+    gyro_bias: Axes | None = None
+    """Likewise."""
+    gyro_noise: Annotated[float, Meta(ge=0, le=0.1)] = 0.002
+    """In rad/s."""
+    gyro_scale: Scale | None = None
+    """Its reading over the truth, about `up`. If none, learnt while driving."""
+    accelerometer_bias: Axes = (0.0, 0.0, 0.0)
+    """For x, y and z."""
+    accelerometer_scale: tuple[Scale, Scale, Scale] = (1.0, 1.0, 1.0)
+    """Likewise."""
+    accelerometer_skew: tuple[Share, Share, Share] = (0.0, 0.0, 0.0)
+    """Of x in y, x in z, and y in z."""
+
+    def __post_init__(self) -> None:
+        if self.up and not 0.9 < math.hypot(*self.up) < 1.1:
+            raise ValueError("up must have a length of 1: leave it out, or calibrate the IMU")
+
+    @property
+    def accelerometer_gains(self) -> list[list[float]]:
+        """A reading is this matrix times the truth, plus the bias."""
+        (x, y, z), (xy, xz, yz) = self.accelerometer_scale, self.accelerometer_skew
+        return [[x, 0.0, 0.0], [y * xy, y, 0.0], [z * xz, z * yz, z]]
+
+
+class BoardConfig(Section, frozen=True):
+    """The motor board."""
+
+    port: str = "auto"
+    """As for the lidar."""
+    receiver: Literal["auto", "three-channel", "none"] = "auto"
+    """Losing the radio stops the car, once it has been heard. With three channels, the third is its
+    sign of life, and the car does not arm without it. With none, its pins are ignored."""
+    metres_per_tick: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
+    """Of a wheel sensor on a steered car; 0 for none. Best at 0.02 or less."""
+
+
+class BatteryConfig(Section, frozen=True):
+    """It needs the board's sense wire."""
+
+    low_volts: Volts = 0.0
+    """Half speed below this; 0 is off."""
+    empty_volts: Volts = 0.0
+    """A stop below this; 0 is off."""
+
+    def __post_init__(self) -> None:
+        if 0 < self.low_volts < self.empty_volts:
+            raise ValueError("low_volts must be above empty_volts: swap them")
+
+
+class PanelConfig(Section, frozen=True):
+    """Parts on the Pi, by GPIO number."""
+
+    stop_pin: Pin | None = None
+    """The stop button."""
+    arm_pin: Pin | None = None
+    """The arm button."""
+    led_pin: Pin | None = None
+    """The status light."""
+    buzzer_pin: Pin | None = None
+    """The buzzer."""
+
+    def __post_init__(self) -> None:
+        if len(set(self.pins)) < len(self.pins):
+            raise ValueError("two parts have the same pin: give each its own")
+
+    @property
+    def pins(self) -> list[int]:
+        pins = self.stop_pin, self.arm_pin, self.led_pin, self.buzzer_pin
+        return [pin for pin in pins if pin is not None]
+
+
+class RcConfig(Section, frozen=True):
+    """The radio's pulses."""
+
+    steering_us: tuple[Pulse, Pulse, Pulse] | None = None
+    """The stick at full left, at rest, and at full right."""
+    throttle_us: tuple[Pulse, Pulse, Pulse] | None = None
+    """At full reverse, at rest, and at full forward."""
+    radio_off: Literal["silent", "third-silent", "neutral", "hold", "preset"] = "silent"
+    """What the receiver then gives."""

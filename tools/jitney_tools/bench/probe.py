@@ -1,0 +1,100 @@
+"""`jitney` itself, with its I2C bus led to an emulator, and a task that takes the car's measure."""
+
+import json
+import os
+import resource
+import runpy
+import socket
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import smbus2
+
+from jitney.orders import Stop
+
+if TYPE_CHECKING:
+    from jitney.car import Car
+
+BUS, NOTES, SECONDS = "JITNEY_BUS_FD", "probe.json", "JITNEY_PROBE_S"
+READ, WRITE = range(2)
+
+
+class Bus:
+    def __init__(self, number: int) -> None:
+        self._socket = socket.socket(fileno=int(os.environ[BUS]))
+
+    def read_i2c_block_data(self, address: int, first: int, count: int) -> bytes:
+        return self._ask(READ, address, first, count)
+
+    def write_byte_data(self, address: int, register: int, value: int) -> None:
+        self._ask(WRITE, address, register, value)
+
+    def _ask(self, *request: int) -> bytes:
+        self._socket.send(bytes(request))
+        if (answer := self._socket.recv(64))[0]:
+            raise OSError(answer[0], os.strerror(answer[0]))
+        return answer[1:]
+
+
+class _Notes:
+    def __init__(self, car: "Car") -> None:
+        self.late_ms: list[float] = []
+        self.commands: list[tuple[float, str]] = []  # with the read that ended its scan
+        self.plans = self.closings = 0
+        self._read = self._scan = b""
+        timing = car.runtime.timings["control"]
+        add = timing.add
+
+        def add_and_note(now: float, late_ms: float, took_ms: float, budget_ms: float) -> None:
+            self.late_ms.append(late_ms)
+            add(now, late_ms, took_ms, budget_ms)
+
+        timing.add = add_and_note  # type: ignore[method-assign]
+        car.runtime.inputs.listen(self._note_read)
+        car.topics.scan.listen(self._note_scan)
+        car.topics.effort.listen(self._note_command)
+        car.runtime.finished.listen(self._note_job)
+
+    def _note_read(self, event: Any) -> None:
+        if isinstance(event.value, bytes):
+            self._read = event.value
+
+    def _note_scan(self, _: object) -> None:
+        self._scan = self._read
+
+    def _note_command(self, _: object) -> None:
+        if self._scan:
+            self.commands.append((time.monotonic(), self._scan.hex()))
+            self._scan = b""
+
+    def _note_job(self, name: str) -> None:
+        self.plans += name.startswith("mission")
+        self.closings += name.startswith("match")
+
+
+async def watch(car: "Car") -> None:
+    started = time.monotonic()
+    while not car.topics.status.latest.armed:
+        await car.runtime.tick()
+    notes, began, cpu_s = _Notes(car), time.monotonic(), time.process_time()
+    await car.runtime.sleep(float(os.environ[SECONDS]))
+    found = {
+        "started": started,
+        "core_share": (time.process_time() - cpu_s) / (time.monotonic() - began),
+        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
+        "late_ms": notes.late_ms,
+        "commands": notes.commands,
+        "plans": notes.plans,
+        "closings": notes.closings,
+        "status": str(car.topics.status.latest),
+        "health": {name: each.working for name, each in car.health().items()},
+    }
+    Path(NOTES).write_text(json.dumps(found))
+    car.order(Stop())
+    await car.runtime.sleep(3600)
+
+
+if __name__ == "__main__":
+    smbus2.SMBus = Bus  # type: ignore[misc, assignment]
+    runpy.run_module("jitney_tools", run_name="__main__")
