@@ -19,7 +19,7 @@ test: lint
 		/usr/include/libelf.h:libelf-dev arduino-builder:arduino-builder avr-gcc:gcc-avr \
 		/usr/lib/avr/include:avr-libc /usr/share/arduino/hardware/arduino/avr:arduino-core-avr \
 		avrdude:avrdude chromium:chromium /usr/share/fonts/truetype/dejavu:fonts-dejavu-core
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal
 
 test-arm64: $(READY)
 	@tools/need qemu-aarch64-static:qemu-user-static

@@ -51,7 +51,10 @@ def folder(tmp_path_factory):
 
 def read(folder, name, text, encoding="utf-8"):
     (folder / name).write_bytes(text.encode(encoding))
-    return FORMATS[name][1](folder / name)
+    try:
+        return FORMATS[name][1](folder / name)
+    finally:
+        (folder / "map.places.json").unlink(missing_ok=True)  # or a scenario would read it too
 
 
 @pytest.mark.parametrize("name", FORMATS)

@@ -160,9 +160,11 @@ class Formation:
         )
         self._is_settled = not is_moving and error < (UNSETTLED if self._is_settled else SETTLED)
         may_turn_back = not (is_moving or live[self._leader].goals) or error > 2 * MOST_LAG
-        rates = shapes.rates_for(self._vehicle, state.pose.yaw, aim.velocity, may_turn_back)
+        yaws = state.pose.yaw, leader.pose.yaw
+        is_ahead = all((aim.velocity / cmath.rect(1, yaw)).real < 0 for yaw in yaws)
+        rates = shapes.rates_for(self._vehicle, state.pose.yaw, aim.velocity, is_ahead)
         self._is_settled |= not is_moving and abs(aim.velocity) < SETTLED
-        rates = Rates() if self._is_settled else rates
+        rates = Rates() if self._is_settled or (is_ahead and not may_turn_back) else rates
         topics.guided.publish(Command(now, rates.speed, rates.turn))
         self.post = replace(
             self.post, lag=max(-(aim.error / cmath.rect(1, leader.pose.yaw)).real, 0.0)

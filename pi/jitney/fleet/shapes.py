@@ -20,7 +20,7 @@ Places = NDArray[np.complexfloating[Any, Any]]
 CONSENSUS_GAIN, REPULSION_GAIN, RANGE = 1.0, 0.8, 0.7
 LEADERS_WEIGHT = 0.75
 TURNING_GAIN, CRUMB = 2.0, 0.05
-SHORT_WAY_BACK = 0.6  # it reverses so far rather than turn round
+SHORT_WAY_BACK = 0.6
 ROOMY = 0.15  # beside a follower
 
 
@@ -116,13 +116,11 @@ def distances_at(walls: Clearance, places: Places) -> NDArray[np.float64]:
     return distances
 
 
-def rates_for(vehicle: Vehicle, yaw: float, velocity: complex, may_turn_back: bool) -> Rates:
-    """While the formation moves, one that is ahead of its place only waits for it."""
+def rates_for(vehicle: Vehicle, yaw: float, velocity: complex, is_ahead: bool) -> Rates:
+    """One that `is_ahead` of its place, by a little, reverses to it."""
     bearing = turn_between(yaw, cmath.phase(velocity))
     speed = min(abs(velocity), vehicle.max_speed) * math.cos(bearing)
-    if speed < 0 and not may_turn_back:
-        return Rates()
-    if speed < 0 and not vehicle.steered and abs(velocity) < SHORT_WAY_BACK:
+    if is_ahead and not vehicle.steered and abs(velocity) < SHORT_WAY_BACK:
         return Rates(-speed * math.cos(bearing), TURNING_GAIN * turn_between(math.pi, bearing))
     if not vehicle.steered:
         return Rates(max(speed, 0.0) * math.cos(bearing), TURNING_GAIN * bearing)

@@ -17,7 +17,7 @@ from jitney.slam.closing import GraphBuilder
 from jitney.slam.graph import Graph
 from jitney.slam.occupancy import RETURN_S, OccupancyGrid
 from jitney.slam.odometry import Fix, is_a_stride
-from jitney.slam.tracking import MapTracker
+from jitney.slam.tracking import BREAK_FIT, MapTracker
 from jitney.slam.verdicts import Verdict
 from jitney.work import Work
 
@@ -53,6 +53,7 @@ class Mapper:
         self._backlog: list[_Stride] = []
         self._strode_to = Pose()
         self._fit, self._drawn_at = 1.0, -math.inf
+        self._least_fit = 1.0  # since the last sound scan
         if len(graph):
             self.relocate(frame)
 
@@ -78,7 +79,7 @@ class Mapper:
                 return
             self.frame = self._true_frame = self._tracker.frame
             self._tracker = None
-        elif len(self.graph) and (fix.is_strange or (fix.is_sound and fix.fit < CARRIED_FIT)):
+        elif len(self.graph) and self._seems_carried(fix):
             self.relocate(self.frame, is_lost=True)
             return
         self._ease(fix.cloud.pose)
@@ -105,6 +106,13 @@ class Mapper:
             if redrawn:
                 self.drawing, self.frame, self._drawn_at = redrawn, result.frame, -math.inf
                 self._backlog = [self._drawn(stride.fix) for stride in self._backlog]
+
+    def _seems_carried(self, fix: Fix) -> bool:
+        """In a place like the last one, the match soon slides into a fair fit. So the scans that
+        were too odd to be used count too."""
+        least = min(self._least_fit, fix.fit)
+        self._least_fit = 1.0 if fix.is_sound else least
+        return fix.is_strange or (fix.is_sound and least < CARRIED_FIT and fix.fit < BREAK_FIT)
 
     def _ease(self, odometry: Pose) -> None:
         pose = self.frame.then(odometry)
