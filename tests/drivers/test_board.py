@@ -68,6 +68,7 @@ def test_after_a_reset_or_a_pulled_cable_only_a_person_arms_it_again():
             simulation.begin()
             simulation.advance(10)
             assert robot.car.topics.status.latest.mode is Mode.FAULT
+            assert "ttyUSB" not in robot.car.topics.status.latest.reason  # the lidar's port
             assert abs(robot.rig.body.speed) < 0.001
             assert robot.rig.body.pose.x < 7
             robot.car.order(Arm())

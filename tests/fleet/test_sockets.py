@@ -105,6 +105,7 @@ def test_a_key_is_the_same_however_it_was_saved(tmp_path, encoding):
         ({"fleet": {"coordination": "dmpc", "peers": ["127.0.0.1:1"]}}, "leave out peers"),
         ({"fleet": {"coordination": "negotiate", "peers": ["127.0.0.1:1"]}}, "set both"),
         ({"fleet": DIRECT, "uplink": {"on_loss": "stop"}}, "leave out one"),
+        ({"fleet": {"name": "a/b"}}, "letters, digits"),
         ({"pose": {"listen": "127.0.0.1:99999"}}, "no IP address"),
     ],
 )

@@ -1,6 +1,7 @@
 """Whom the car talks to."""
 
 import ipaddress
+import re
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -77,7 +78,7 @@ class FleetConfig(Section, frozen=True):
     """To talk with no edge: the others' `IP:PORT`."""
     listen: str = "0.0.0.0:8474"
     """For those peers."""
-    name: Annotated[str, Meta(pattern=r"^(\w[\w .-]{0,63})?\Z")] = ""
+    name: str = ""
     """By which they know it."""
     key_file: Annotated[str, Meta(pattern=r"^[^\x00]*$")] = ""
     """With the key that they share."""
@@ -85,6 +86,8 @@ class FleetConfig(Section, frozen=True):
     def __post_init__(self) -> None:
         for address in (self.listen, *self.peers):
             endpoint(address)
+        if not re.fullmatch(r"(\w[\w .-]{0,63})?", self.name):
+            raise ValueError("that is no name for a robot: use up to 64 letters, digits and dashes")
         if self.peers and self.coordination == "dmpc":
             raise ValueError("dmpc talks through the edge: leave out peers")
         if self.is_direct and not (self.name and self.key_file):

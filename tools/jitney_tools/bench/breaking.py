@@ -16,10 +16,12 @@ from unittest import mock
 
 import numpy as np
 import tomlkit
+from msgspec.structs import asdict
 from numpy.random import Generator
 
+from jitney.config import Config
 from jitney.files.maps import write_map
-from jitney.files.settings import Tables
+from jitney.files.settings import Tables, overlaid
 from jitney.files.text import write_text
 from jitney.grid import Grid
 from jitney.presets import PRESETS
@@ -121,7 +123,7 @@ def _runaway(robot: Robot) -> dict[str, str]:
 def _write_scenario(folder: Path, random: Generator) -> Path:
     grid = _floor(random)
     write_map(folder, grid)
-    write_text(folder / "car.toml", tomlkit.dumps(VEHICLES[random.integers(len(VEHICLES))]))
+    _write_vehicle(folder / "car.toml", VEHICLES[random.integers(len(VEHICLES))])
     start, *others = roomy_places(grid, 4, 0.6, random)
     goal = max(others, key=start.distance_to)
     kinds = random.choice(list(REASONS), random.integers(1, 5), replace=False).tolist()
@@ -140,6 +142,13 @@ def _write_scenario(folder: Path, random: Generator) -> Path:
         robot["settings"] = {"uplink": {"offload": str(random.choice(["auto", "always"]))}}
     write_text(folder / "scenario.yaml", json.dumps(tables))
     return folder / "scenario.yaml"
+
+
+def _write_vehicle(path: Path, tables: Tables) -> None:
+    """The judge knows no defaults."""
+    vehicle = overlaid(Config(), tables).vehicle
+    sizes = asdict(vehicle) | {"rear_overhang": vehicle.overhang, "track": vehicle.width}
+    write_text(path, tomlkit.dumps(tables | {"vehicle": sizes}))
 
 
 def _floor(random: Generator) -> Grid:

@@ -77,7 +77,7 @@ class Drawing:
         self.line([corners[3], *corners, nose, corners[2]], colour, label)
 
     def goal(self, goal: Goal, colour: Colour = GOAL, label: str = "goal") -> None:
-        self._key[label] = colour
+        self._key |= {label: colour} if label else {}
         [(x, y)] = self._pixels([goal.pose])
         self._pen.ellipse((x - 7, y - 7, x + 7, y + 7), outline=colour, width=2)
         if goal.yaw is not None:

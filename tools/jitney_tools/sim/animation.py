@@ -27,8 +27,9 @@ def write_animation(scenario: Scenario, folder: Path, path: Path) -> None:
     end = max(rows[-1, 0] for rows in truths.values())
     count = min(math.ceil(end / FRAME_S / SPEED_UP), MOST_FRAMES) + 1
     floor, frames = drawing.Drawing(scenario.grid, side_pixels=SIDE_PIXELS), list[Image.Image]()
-    for goal in (goal for plan in scenario.robots for goal in plan.goals):
-        floor.goal(goal)
+    for number, plan in enumerate(scenario.robots):
+        for goal in plan.goals:
+            floor.goal(goal, drawing.colour_of(number), "")
     for time in np.linspace(0, end, count).tolist():
         picture = floor.copy()
         picture.title = f"{time:.0f} s"

@@ -152,6 +152,6 @@ def _picture(simulation: Simulation) -> drawing.Drawing:
         )
         picture.vehicle(Pose(*robot.truth[-1][1:]), robot.rig.outline, colour, label)
         for goal in robot.plan.goals:
-            picture.goal(goal)
+            picture.goal(goal) if label else picture.goal(goal, colour, "")
     picture.title = in_words(report(simulation))
     return picture

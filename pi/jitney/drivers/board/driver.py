@@ -45,7 +45,8 @@ class Board:
             devices = [device for device in devices if device != self._lidar_port()]
             if not devices:
                 self.health.update(Health(False, "no motor board is plugged in: check its cable"))
-            for self._device in devices:
+            # Again at each turn: the lidar may have been found since the last port was tried.
+            for self._device in (each for each in devices if each != self._lidar_port()):
                 try:
                     await self._use()
                 except (OSError, DeviceError) as error:

@@ -41,7 +41,8 @@ export function showFleet({ robots, map }) {
     if (other) under.push(element("polyline", { class: "waits", points: points([robot.pose, other.pose]) }));
     over.push(element("polygon", { points: points(robot.corners), fill: colour }));
     const label = name + (robot.is_silent ? " is silent" : other ? ` waits for ${robot.waits_for}` : "");
-    const [x, y] = [robot.pose[0], -Math.max(...robot.corners.map(([, y]) => y)) - 4 * pixel];
+    const half = 4 * label.length * pixel, x = Math.min(Math.max(robot.pose[0], left + half), left + width - half);
+    const y = -Math.max(...robot.corners.map(([, y]) => y)) - 4 * pixel;
     over.push(element("text", { x, y, "font-size": 13 * pixel, "stroke-width": 3 * pixel }, label));
   });
   byId("robots").replaceChildren(...under, ...over);
