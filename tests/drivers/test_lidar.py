@@ -1,10 +1,13 @@
 """The lidar's task against the byte-level emulator, with the faults that owners have reported."""
 
 import math
+import sys
 
 import numpy as np
 import pytest
 
+from jitney.drivers.discovery import DeviceError
+from jitney.drivers.rplidar.library import LibraryReader
 from jitney.trail import deskewed
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.lidar import LidarModel
@@ -148,3 +151,9 @@ def test_blocked_sectors_give_no_returns():
     behind = np.abs(scan.angles) > math.radians(170)
     assert not scan.ranges[behind].any()
     assert (scan.ranges[~behind] > 0).mean() > 0.8
+
+
+def test_without_the_optional_library_it_says_how_to_get_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rplidar", None)
+    with pytest.raises(DeviceError, match="pip install rplidar-roboticia"):
+        LibraryReader("/dev/null", 115200)

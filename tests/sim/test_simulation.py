@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from jitney.files.settings import load_config
 from jitney.geometry import Pose
+from jitney_tools.bench.breaking import REASONS, broken_run
 from jitney_tools.sim import lidar_packets
 from jitney_tools.sim.body import Body
 from jitney_tools.sim.floors import demo_scenario, floor
@@ -88,3 +89,21 @@ def ray(world, x, y, yaw):
     sweep = lidar_packets.Sweep(0.0, 0.0, 0.0, 0.0, 0x81, Pose(), -1.0, world.to_grid, 0.0)
     trail = np.array([[0.0, x, y, yaw]])
     return lidar_packets.measure(sweep, world.sights(None), trail, np.zeros((1, 2)))[0, 1] / 1000
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 11, 65])
+def test_some_runs_of_the_campaign_of_faults(tmp_path, seed):
+    simulation, wrongs = broken_run(tmp_path, seed)
+    (robot,) = simulation.robots
+    reasons = [words for fault in simulation.scenario.faults for words in REASONS[fault.kind]]
+    assert not wrongs and not robot.touched
+    assert robot.has_arrived or any(words in robot.statuses[-1][1].reason for words in reasons)
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [("task_crash", "crashed"), ("cpu_starved", "motor board"), ("radio_lost", "signal was lost")],
+)
+def test_faults_of_the_computer_and_the_radio_stop_the_car(kind, words):
+    robot = driven([(12, 3)], faults=[(kind, 1.5, 3.0)])
+    assert words in robot.statuses[-1][1].reason and robot.rig.body.pose.x < 8

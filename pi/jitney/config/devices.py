@@ -24,7 +24,7 @@ class LidarConfig(Section, frozen=True):
     port: str = "auto"
     """Or a device. `/dev/serial/by-path/…` keeps its name when replugged."""
     driver: Literal["native", "roboticia"] = "native"
-    """rplidar-roboticia works in standard mode only."""
+    """The second needs `pip install rplidar-roboticia`, and works in standard mode only."""
     baud: Literal["auto", 115200, 256000, 460800, 1000000] = "auto"
     """Of its serial port."""
     mode: str = "auto"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jitney.errors import InputError
+from jitney.files.settings import Tables, read_yaml
 
 MAPS = {"depot": "depot.yaml", "warehouse": "map.yaml", "building31": "building_31.yaml"}
 JITNEY = (sys.executable, "-m", "jitney_tools")
@@ -50,6 +51,13 @@ class Bench(NamedTuple):
         if not script.is_file():
             raise InputError(f"{script} is missing. The judges belong beside the data folder.")
         return run(sys.executable, script, *arguments, given=given).splitlines()
+
+
+def scenario_tables(path: Path) -> Tables:
+    """With paths that hold from anywhere."""
+    tables, folder = read_yaml(path), path.parent
+    robots = [robot | {"vehicle": str(folder / robot["vehicle"])} for robot in tables["robots"]]
+    return tables | {"map": str(folder / tables["map"]), "robots": robots}
 
 
 def run(*command: object, given: str = "", folder: Path | None = None) -> str:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jitney.files.maps import write_map
-from jitney.files.settings import Tables, read_yaml
+from jitney.files.settings import Tables
 from jitney.files.text import write_text
-from jitney_tools.bench.common import Bench, Figure
+from jitney_tools.bench.common import Bench, Figure, scenario_tables
 from jitney_tools.sim.floors import floor, roomy_places
 from jitney_tools.sim.network import EDGE
 from jitney_tools.sim.results import report, write_results
@@ -166,10 +166,7 @@ class _Stopwatch:
 
 
 def _scene(bench: Bench, name: str) -> Tables:
-    """With paths that hold from anywhere."""
-    tables, folder = read_yaml(path := bench.data / "scenarios" / f"{name}.yaml"), path.parent
-    robots = [robot | {"vehicle": str(folder / robot["vehicle"])} for robot in tables["robots"]]
-    return tables | {"map": str(folder / tables["map"]), "robots": robots}
+    return scenario_tables(bench.data / "scenarios" / f"{name}.yaml")
 
 
 def _on_each_link(tables: Tables) -> list[Tables]:

@@ -6,16 +6,22 @@ from collections import deque
 from contextlib import suppress
 from typing import Any
 
-import rplidar
-
+from jitney.drivers.discovery import DeviceError
 from jitney.runtime.ports import Measure
 
+STOP = b"\x25"
 MOST_WAITING = 20_000
 MOST_UNREAD_BYTES = 2500
 
 
 class LibraryReader:
     def __init__(self, device: str, baud: int) -> None:
+        try:
+            import rplidar  # optional, as it has no wheel
+        except ImportError:
+            raise DeviceError(
+                "its driver is missing: run `pip install rplidar-roboticia`"
+            ) from None
         self._measures: deque[Measure] = deque(maxlen=MOST_WAITING)
         self._error: Exception | None = None
         try:
@@ -37,7 +43,7 @@ class LibraryReader:
         """Closing the port under the library is the one way to end its wait."""
         with suppress(OSError):
             self._lidar.stop_motor()
-            self._lidar._send_cmd(rplidar.STOP_BYTE)
+            self._lidar._send_cmd(STOP)
         self._serial.close()
 
     def _set_dtr(self, asserted: Any) -> None:
