@@ -90,8 +90,11 @@ def formation(bench: Bench) -> Iterator[Figure]:
     worst = max(robot["off_place_rms_m"] for each in verdicts for robot in each.robots[1:])
     yield Figure("worst follower in the open, m RMS", worst, None, 0.1)
     leaders = [each.robots[0] for each in verdicts]
-    gain = min(each["shared_map_m2"] / each["own_map_m2"] for each in leaders)
-    yield Figure("the shared map over the leader's, least", round(gain, 4), 1.0001)
+    gain = min(each["shared_map_m2"] - each["own_map_m2"] for each in leaders)
+    beside = f"the leader's has {leaders[0]['own_map_m2']:.1f}"
+    yield Figure(
+        "floor that only the shared map has, least m²", round(gain, 3), 0.001, None, beside
+    )
 
 
 def fifty(bench: Bench) -> Iterator[Figure]:
