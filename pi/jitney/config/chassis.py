@@ -115,6 +115,10 @@ class ThrottleConfig(Section, frozen=True):
     """Points of the curve: µs beyond the start, and the speed."""
     reverse_speeds: tuple[tuple[PulseOffset, float], ...] = ()
     """As `forward_speeds`, for reversing."""
+    least_speed: Annotated[float, Meta(ge=0, le=3)] = 0.0
+    """The lowest steady speed. Any slower, the car moves in pulses. It learns a higher one."""
+    break_away_us: Annotated[float, Meta(ge=0, le=400)] = 0.0
+    """How much more than the start it takes to move off from rest. It learns a higher one."""
     coasting: Acceleration = 1.0
     """Slowing at neutral, in m/s². **The guard relies on it:** lower it if the car rolls
     farther."""

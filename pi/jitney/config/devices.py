@@ -37,6 +37,10 @@ class LidarConfig(Section, frozen=True):
     """Left of the pose."""
     yaw_deg: Degrees = 0.0
     """Where its zero points. On an A1, zero is away from the motor."""
+    tilt_deg: Annotated[float, Meta(ge=-20, le=20)] | None = None
+    """How far it dips ahead, as calibration has measured. Driving does not need it."""
+    roll_deg: Annotated[float, Meta(ge=-20, le=20)] | None = None
+    """How far it dips to the left, likewise."""
     upside_down: bool = False
     """Whether it is mounted upside down."""
     blocked_deg: tuple[tuple[Degrees, Degrees], ...] = ()

@@ -114,10 +114,27 @@ class ExternalPose:
 
 @dataclass(frozen=True)
 class GyroReading:
-    """The IMU's yaw rate."""
+    """One reading of the IMU, with the gyro's bias removed.
+
+    Its vectors are on two level axes of the chassis, whose heading is not known, and then up.
+    """
 
     time: float
-    yaw_rate: float  # with the gyro's bias removed
+    yaw_rate: float
+    tilt_rates: tuple[float, float] = (0.0, 0.0)
+    specific_force: tuple[float, float, float] = (0.0, 0.0, 9.81)  # m/s², gravity included
+
+
+@dataclass(frozen=True)
+class Attitude:
+    """How the chassis leans, and what else the accelerometer feels."""
+
+    time: float
+    pitch: float  # positive with the nose up: the floor's slope, and the springs' squat
+    roll: float  # positive with the left side up
+    # m/s: all forward acceleration so far, less gravity. It drifts, so use only recent differences.
+    speed_gained: float
+    shake: float  # m/s², RMS and vertical
 
 
 @dataclass(frozen=True)
@@ -131,6 +148,7 @@ class StateEstimate:
     yaw_rate: float
     lost_reason: str = ""  # why the pose cannot be trusted, if it cannot
     confidence: float = 1.0  # from 0 to 1: how well the last few scans fit the map
+    attitude: Attitude | None = None  # None with no IMU, and until the car has first moved
 
 
 @dataclass(frozen=True)

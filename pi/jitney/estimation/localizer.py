@@ -11,6 +11,7 @@ from jitney.control.actuator_model import ActuatorModel, throttle_model
 from jitney.core.geometry import Pose, advance_on_arc, transform_points
 from jitney.core.kernels import Matrix
 from jitney.core.messages import (
+    Attitude,
     BoardReport,
     ExternalPose,
     GyroReading,
@@ -21,6 +22,7 @@ from jitney.core.messages import (
 from jitney.core.vehicle import Vehicle
 from jitney.estimation.localization_manager import LocalizationManager
 from jitney.jobs import OnboardJobs
+from jitney.localization.attitude import AttitudeFilter
 from jitney.localization.deskew import PoseHistory, pose_at
 from jitney.localization.ekf import (
     COMMANDED_SPEED_NOISE,
@@ -38,6 +40,7 @@ from jitney.runtime.supervisor import Supervisor
 from jitney.topics import Topics
 
 STALE_GYRO_S = 0.1  # with an older reading, the steering model gives the yaw rate
+STALE_ATTITUDE_S = 0.5  # a slope changes slowly, so this outlasts a burst of errors on the bus
 MAX_PREDICTION_S = 1.0  # with no scans the EKF keeps within this of now, and so in the history
 NOISE_PER_SPEED_CHANGE = 5.0  # extra random walk of the speed's error, for each m/s of change
 
@@ -62,6 +65,7 @@ class Localizer:
         self._vehicle = vehicle
         self._manager = manager
         self._odometry = LidarOdometry(runtime.now)
+        self._attitude_filter = AttitudeFilter()
         self._tracker, self._jobs = ObstacleTracker(), jobs
         self._steering_model = ActuatorModel(vehicle)
         self._drive_model = throttle_model(config)
@@ -201,9 +205,16 @@ class Localizer:
             self._encoder.reset()
 
     def _on_gyro(self, gyro: GyroReading | None) -> None:
-        """Dead-reckon up to the time of a gyro reading."""
+        """Dead-reckon up to the time of an IMU reading, and update the attitude by it."""
         if gyro:
             self._dead_reckon_to(gyro.time)
+            self._attitude_filter.update(gyro, self._odometry.ekf.corrected_rates(*self._rates)[0])
+
+    def _fresh_attitude(self) -> Attitude | None:
+        """The estimate of the pitch and roll, unless there is none or the IMU has fallen silent."""
+        attitude = self._attitude_filter.attitude
+        is_fresh = attitude is not None and self._runtime.now - attitude.time < STALE_ATTITUDE_S
+        return attitude if is_fresh else None
 
     def _dead_reckon_to(self, now: float) -> None:
         """Integrate speed and yaw rate up to `now`, and note the process noise of their sources.
@@ -256,7 +267,6 @@ class Localizer:
         odometry = Pose(*ekf.corrected_history(self._recent_history())[-1, 1:].tolist())
         pose = self._manager.on_map(odometry)
         motion = self._smooth_odometry, *ekf.corrected_rates(*self._rates)
-        state = StateEstimate(
-            self._runtime.now, pose, *motion, backend.lost_reason, backend.confidence
-        )
+        trust = backend.lost_reason, backend.confidence
+        state = StateEstimate(self._runtime.now, pose, *motion, *trust, self._fresh_attitude())
         self._topics.state.publish(state)

@@ -3,7 +3,7 @@
 from jitney_board.core import Core
 from jitney_board.ticks import PERIOD
 from jitney_tools.emulation.board import BoardInputs, EmulatedBoard
-from jitney_tools.sim.body import Body
+from jitney_tools.sim.body_state import BodyState
 from jitney_tools.sim.wire import Wire
 
 BAUD, USB_ID = 115200, "2341:0043"  # an Uno R3
@@ -32,7 +32,7 @@ class CoreBoard:
         """The two outputs in µs; 0 while it boots."""
         return self._core.outputs if self._core else (0, 0)
 
-    def move(self, now: float, body: Body) -> None:
+    def move(self, now: float, body: BodyState) -> None:
         """Advance the body to `now` under the board's pulses."""
         body.step(now, self.pulses)
 
@@ -83,7 +83,7 @@ class FirmwareBoard:
         """The two output pulse widths, in µs."""
         return self._board.pulses
 
-    def move(self, now: float, body: Body) -> None:
+    def move(self, now: float, body: BodyState) -> None:
         """Advance the body to `now` under the board's pulses."""
         body.step(now, self.pulses)
 

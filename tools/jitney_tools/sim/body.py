@@ -1,60 +1,63 @@
-"""The simulated vehicle's physics. It shares no code with the car's own model.
+"""The simulator's built-in physics. It shares no code with the car's own model.
 
 A steered car is a kinematic bicycle with understeer, and the drive has dead time, a first-order lag
-and limited acceleration.
+and limited acceleration. Gravity pulls it on a slope.
 """
 
 import math
-from collections import deque
-from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.random import Generator
 
 from jitney.config import Config
 from jitney.core.geometry import Pose, advance_on_arc
-from jitney.localization.deskew import PoseHistory
+from jitney_tools.sim.body_state import GRAVITY, BodyState, DeadTime
+from jitney_tools.sim.chassis import Chassis
+from jitney_tools.sim.flaws import Flaws
+from jitney_tools.sim.scenery import Scenery
 
 UNDERSTEER = 0.1 / 3.0  # curvature lost for each m/s² sideways
 MAX_YAW_RATE, YAW_ACCELERATION = 2.8, 6.0  # a differential robot's limits, in rad/s and rad/s²
 COASTING = 0.0, 0.0, False  # no speed, no turn and no brake
-T = TypeVar("T")
+CATCH_DECELERATION = 40.0  # m/s², with which a vehicle that is caught comes to rest
+BREAK_AWAY_SPEED = 0.02  # m/s: any slower, and a motor with stiction has stuck again
+NO_FLAWS, FLAT_FLOOR = Flaws(), Scenery()
 
 
-class Body:
+class Body(BodyState):
     """The true pose and motion of one vehicle, in the world's frame.
 
     `config` is the hardware's. Unless `exact`, speed and curvature differ a little from it.
     """
 
     def __init__(
-        self, config: Config, start: Pose, now: float, random: Generator, exact: bool = False
+        self,
+        config: Config,
+        start: Pose,
+        now: float,
+        random: Generator,
+        exact: bool = False,
+        flaws: Flaws = NO_FLAWS,
+        scenery: Scenery = FLAT_FLOOR,
     ) -> None:
-        self.pose = start
-        self.speed = self.yaw_rate = self.steer = 0.0
-        self.trail = PoseHistory(64)
-        self.trail.append(now, start)
-        self.driven = False
-        self.powered = True
-        self.was_carried = False  # until `Robot.observe` has noted the jump
-        self.lifted: float | None = None  # off its wheels, and turned at this rate
-        self._config, self._time = config, now
+        super().__init__(start, now)
+        self._config, self._time, self._flaws = config, now, flaws
         self._speed_gain = 1.0 if exact else float(random.uniform(0.9, 1.1))
         self._turn_gain = 1.0 if exact else float(random.uniform(0.95, 1.05))
         self._shares, self._swings = np.array(config.steering.curve).T.copy()
         self._speeds = {way: np.array(config.throttle.curve(way)).T.copy() for way in (True, False)}
         self._steering, self._throttle = (
-            _DeadTime(part.delay_s, now, (0, 0)) for part in (config.steering, config.throttle)
+            DeadTime(part.delay_s, now, (0, 0)) for part in (config.steering, config.throttle)
         )
-        self._wanted_turn = _DeadTime(config.steering.delay_s, now, 0.0)
-        self._wanted_motion = _DeadTime(config.throttle.delay_s, now, COASTING)
+        self._wanted_turn = DeadTime(config.steering.delay_s, now, 0.0)
+        self._wanted_motion = DeadTime(config.throttle.delay_s, now, COASTING)
         self._may_reverse = self._braked = False
+        self._servo_angle = 0.0
+        wheelbase = config.vehicle.wheelbase if config.vehicle.kind == "ackermann" else 0.0
+        self._chassis = Chassis(scenery, wheelbase, flaws.softness, start, random.spawn(1)[0])
+        self.record(now, self._chassis.height, self._chassis.pitch, self._chassis.roll)
 
     def step(self, now: float, pulses: tuple[int, int]) -> None:
-        """Advance to `now` under two pulses in µs: steering and throttle, or left and right.
-
-        A pulse of 0 is no signal.
-        """
         dt, self._time = now - self._time, now
         speed, yaw_rate = self.speed, self.yaw_rate
         first_us, second_us = self._throttle.after(now, dt, pulses if self.powered else (0, 0))
@@ -65,11 +68,6 @@ class Body:
         self._advance_pose(now, dt, speed, yaw_rate)
 
     def step_towards(self, now: float, speed: float, turn: float, braking: bool = False) -> None:
-        """Advance to `now` under a drive that takes a speed in m/s and a turn, not pulses.
-
-        `turn` is the front wheels' angle, or a differential robot's yaw rate. At a speed of 0 the
-        vehicle coasts, unless it is `braking`.
-        """
         dt, self._time = now - self._time, now
         before = self.speed, self.yaw_rate
         wanted = (speed, turn, braking) if self.powered else COASTING
@@ -91,16 +89,20 @@ class Body:
 
         `speed` and `yaw_rate` are the old ones, from before the step.
         """
+        chassis = self._chassis
+        if self.caught:
+            self.speed = speed - _clamp(speed, CATCH_DECELERATION * dt)
+            self.yaw_rate = yaw_rate * self.speed / speed if speed else 0.0
         if self.lifted is not None:
-            self.speed, self.yaw_rate = 0.0, self.lifted
+            speed, self.speed, self.yaw_rate = 0.0, 0.0, self.lifted
         distance, turn = (speed + self.speed) / 2 * dt, (yaw_rate + self.yaw_rate) / 2 * dt
-        self.pose = advance_on_arc(self.pose, distance, turn)
-        self.trail.append(now, self.pose)
-
-    def put_down_at(self, pose: Pose) -> None:
-        """Move the vehicle to `pose` at rest, as if someone had carried it there."""
-        self.pose, self.speed, self.yaw_rate = pose, 0.0, 0.0
-        self.was_carried = True
+        self.pose = advance_on_arc(self.pose, distance * math.cos(chassis.slope), turn)
+        if dt > 0:
+            speeds = self.speed, self.wheel_speed
+            chassis.step(dt, self.pose, (self.speed - speed) / dt, speeds, self.yaw_rate)
+        self.specific_force = chassis.specific_force
+        self.angular_velocity = chassis.angular_velocity
+        self.record(now, chassis.height, chassis.pitch, chassis.roll)
 
     def _step_steered(self, dt: float, steering_us: int, throttle_us: int) -> None:
         """Update a steered car's steering, speed and yaw rate from its two pulses."""
@@ -117,8 +119,10 @@ class Body:
         self._roll(dt, target, braking)
 
     def _steer_towards(self, dt: float, angle: float) -> None:
-        """Turn the front wheels towards `angle`, at the servo's rate."""
-        self.steer += _clamp(angle - self.steer, self._config.steering.rate * dt)
+        """Turn the servo towards `angle` at its rate. The wheels follow it, but for their play."""
+        self._servo_angle += _clamp(angle - self._servo_angle, self._config.steering.rate * dt)
+        half_play = math.radians(self._flaws.steering_play_deg) / 2
+        self.steer = self._servo_angle + _clamp(self.steer - self._servo_angle, half_play)
 
     def _roll(self, dt: float, target: float, braking: bool) -> None:
         """Update a steered car's speed, and its yaw rate by the bicycle model with understeer."""
@@ -158,37 +162,36 @@ class Body:
         self.yaw_rate += _clamp(wanted, YAW_ACCELERATION) * dt
 
     def _change_speed(self, dt: float, target: float, braking: bool) -> None:
-        """Approach the `target` speed with the drive's lag, within its limits of acceleration."""
+        """Approach the `target` speed with the drive's lag and limits, against gravity."""
         throttle = self._config.throttle
         drag_brake = throttle.reverse == "crawl" and target == 0
         slowing = throttle.coasting
         if braking or drag_brake:
             slowing = max(throttle.braking, throttle.coasting)
         wanted = (target - self.speed) / throttle.lag_s
-        most = slowing if wanted * self.speed < 0 else throttle.speeding_up
-        self.speed += _clamp(wanted, most) * dt
+        pull = -GRAVITY * math.sin(self._chassis.slope)
+        if target == 0:  # friction or the brake holds against gravity, as far as it can
+            acceleration = pull + _clamp(wanted - pull, slowing)
+        else:
+            most = slowing if wanted * self.speed < 0 else throttle.speeding_up
+            acceleration = pull + _clamp(wanted, most)
+        if acceleration * target < 0 and (self.speed + acceleration * dt) * target < 0:
+            # The motor already outweighs friction one way, and to roll back gravity must the other.
+            acceleration -= _clamp(acceleration, 2 * throttle.coasting)
+        self.speed += acceleration * dt
+        self.wheel_speed = target if self.caught else self.speed
 
     def _wheel_speed(self, pulse_us: int, inverted: bool) -> float:
         """The steady speed in m/s that a motor's pulse gives, by the true throttle curve."""
         offset = (pulse_us - self._config.throttle.neutral_us) * (-1 if inverted else 1)
         swings, speeds = self._speeds[offset > 0]
-        speed = float(np.interp(abs(offset), swings, speeds)) if pulse_us else 0.0
-        return math.copysign(self._speed_gain * speed, offset)
-
-
-class _DeadTime(Generic[T]):
-    """Delays a signal by `delay_s`, to the nearest step. Until then it gives `first`."""
-
-    def __init__(self, delay_s: float, now: float, first: T) -> None:
-        self._delay_s = delay_s
-        self._values = deque([(now, first)])
-
-    def after(self, now: float, dt: float, value: T) -> T:
-        """Feed in the newest value, and return the delayed one that is now in effect."""
-        while len(self._values) > 1 and self._values[1][0] + self._delay_s <= now - dt / 2:
-            self._values.popleft()
-        self._values.append((now, value))
-        return self._values[0][1]
+        is_at_rest = max(abs(self.wheel_speed), abs(self.yaw_rate) / 10) < BREAK_AWAY_SPEED
+        if not pulse_us or abs(offset) <= swings[0] + (
+            self._flaws.stiction_us if is_at_rest else 0
+        ):
+            return 0.0
+        speed = self._speed_gain * float(np.interp(abs(offset), swings, speeds))
+        return math.copysign(max(speed, self._flaws.least_speed), offset)
 
 
 def _clamp(value: float, limit: float) -> float:

@@ -14,7 +14,7 @@ from jitney_tools.sim.lidar import RplidarEmulator
 def _rplidar(context: EmulatorContext) -> LidarEmulator:
     """Build the emulator of the RPLIDAR that `context.parts.lidar` describes."""
     config, parts, world, body, random = context
-    return RplidarEmulator(parts.lidar, config, world, body, random)
+    return RplidarEmulator(parts.lidar, config, world, body, random, parts.flaws)
 
 
 def _mpu_or_bno(context: EmulatorContext, identity: int | None = None) -> ImuEmulator:

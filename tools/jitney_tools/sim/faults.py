@@ -18,6 +18,7 @@ FaultKind = Literal[
     "board_unplugged",
     "rc_takeover",
     "carried",
+    "caught",
     "modem_unplugged",
     "link_cut",
     "edge_killed",
@@ -53,6 +54,8 @@ def inject(fault: Fault, rig: Rig, ports: RigPorts, now: float, begins: bool) ->
     if fault.to:  # in someone's arms, it sees nothing
         rig.lidar.blank, rig.body.lifted = begins, 0.0 if begins else None
         rig.body.put_down_at(Pose(*fault.to))
+    elif kind == "caught":
+        rig.body.caught = begins
     elif kind == "lidar_silent":
         rig.lidar.silent = begins
     elif kind == "tracker_silent":
@@ -62,7 +65,13 @@ def inject(fault: Fault, rig: Rig, ports: RigPorts, now: float, begins: bool) ->
     elif kind in adapters:
         for adapter in adapters[kind]:
             _replug(adapter, plugged=not begins)
-    elif kind == "imu_errors" and rig.imu:
+    else:
+        _inject_electrical(kind, rig, now, begins)
+
+
+def _inject_electrical(kind: FaultKind, rig: Rig, now: float, begins: bool) -> None:
+    """Begin or end a fault of the IMU, the motor board or the radio. Others are ignored."""
+    if kind == "imu_errors" and rig.imu:
         rig.imu.failing = begins
     elif kind == "imu_reset" and rig.imu and begins:
         rig.imu.power_on()

@@ -1,18 +1,20 @@
 """Simulated IMUs, at the level of registers: the interface, an MPU-6050 or a BNO055, the bus."""
 
 import errno
+import functools
 import math
 import struct
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from numpy.random import Generator
 
 from jitney.config.devices import ImuConfig
+from jitney.core.kernels import Matrix
 from jitney.runtime.ports import MAX_UNREAD_SAMPLES, RegisterSample, RegisterSampling
-from jitney_tools.sim.body import Body
+from jitney_tools.sim.body_state import GRAVITY, BodyState
 
 MAX_BIAS, MAX_SCALE_ERROR = 0.02, 0.01  # in rad/s, and as a share; each is drawn per run
-GRAVITY = 9.81
 BNO055 = 0xA0
 UPDATE_S = 0.01  # the registers change at each step of the rig
 CLOCK_DRIFT = 0.002  # of the chip against the Pi, so that reads meet every phase of an update
@@ -26,6 +28,7 @@ class ImuModel(NamedTuple):
     top_bit_errors: float = 0.0  # the share of a BNO055's bytes that clock stretching spoils
     errors_under_throttle: float = 0.0  # the chance of each step that a burst of failures begins
     bus_hz: int = 100_000
+    yaw: float = 2.0  # radians that it is turned about `up`, as no owner is asked to align it
 
 
 class ImuEmulator(Protocol):
@@ -54,7 +57,9 @@ class ImuEmulator(Protocol):
 class MpuOrBnoEmulator:
     """The chip's registers, filled from the true motion with bias, scale error and noise."""
 
-    def __init__(self, model: ImuModel, config: ImuConfig, body: Body, random: Generator) -> None:
+    def __init__(
+        self, model: ImuModel, config: ImuConfig, body: BodyState, random: Generator
+    ) -> None:
         self.failing = False
         self.up = config.up or model.up  # it changes as the car is tipped, or the board knocked
         self.shaken = False
@@ -66,6 +71,7 @@ class MpuOrBnoEmulator:
         self._bias, self._scale = config.gyro_bias or bias, config.gyro_scale or scale
         self._burst_steps = 0
         self._sampled = False
+        self._motion = self._last_motion = (*body.specific_force, *body.angular_velocity)
         self.power_on()
 
     def power_on(self) -> None:
@@ -80,6 +86,11 @@ class MpuOrBnoEmulator:
     def step(self) -> None:
         """Advance one step: make a new sample due, and perhaps begin bus errors under throttle."""
         self._sampled, self._burst_steps = False, max(self._burst_steps - 1, 0)
+        body = self._body
+        self._last_motion, self._motion = (
+            self._motion,
+            (*body.specific_force, *body.angular_velocity),
+        )
         chance = self._model.errors_under_throttle
         if chance and self._body.driven and self._random.random() < chance:
             self._burst_steps = int(self._random.integers(2, 40))
@@ -115,13 +126,15 @@ class MpuOrBnoEmulator:
         """Write a new noisy reading into the data registers, if the chip is awake."""
         self._sampled, registers, up, config = True, self._registers, self.up, self._config
         noise = self._random.normal(scale=60 if self.shaken else 1, size=6).tolist()
-        yaw_rate = self._scale * self._body.yaw_rate
+        # The chip's low-pass filter, as the mean of two steps.
+        motion = np.add(self._motion, self._last_motion).reshape(2, 3) / 2
+        force, rates = (motion @ _chassis_axes(up, self._model.yaw)).tolist()
         degrees = [
-            math.degrees(up[i] * yaw_rate + self._bias[i] + config.gyro_noise * noise[i])
+            math.degrees(self._scale * rates[i] + self._bias[i] + config.gyro_noise * noise[i])
             for i in range(3)
         ]
         pull = [
-            GRAVITY * (x * up[0] + y * up[1] + z * up[2]) + bias + 0.05 * jitter
+            x * force[0] + y * force[1] + z * force[2] + bias + 0.05 * jitter
             for (x, y, z), bias, jitter in zip(
                 self._gains, config.accelerometer_bias, noise[3:], strict=True
             )
@@ -181,6 +194,15 @@ class I2cSampler:
             self._blocks.append(self._imu.read(sampling.address, first, count))
         self._samples.append((now, b"".join(self._blocks)))
         self._blocks = []
+
+
+@functools.lru_cache(maxsize=64)
+def _chassis_axes(up: tuple[float, float, float], yaw: float) -> Matrix:
+    """The chassis's forward, left and up as the rows of a matrix, on the chip's axes."""
+    level = np.cross(up, (1.0, 0.0, 0.0) if abs(up[0]) < 0.9 else (0.0, 1.0, 0.0))
+    level /= np.linalg.norm(level)
+    forward = math.cos(yaw) * np.cross(level, up) - math.sin(yaw) * level
+    return np.array([forward, np.cross(up, forward), up])
 
 
 def _counts(values: list[float], scale: float) -> list[int]:

@@ -1,12 +1,13 @@
 """The interfaces of a simulated lidar, IMU and drive, and what their factories are given."""
 
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from numpy.random import Generator
 
 from jitney.config import Config
 from jitney_tools.emulation.board import BoardInputs, EmulatedBoard
-from jitney_tools.sim.body import Body
+from jitney_tools.sim.body_state import BodyState
+from jitney_tools.sim.flaws import Flaws
 from jitney_tools.sim.imu import ImuModel
 from jitney_tools.sim.lidar import RplidarModel
 from jitney_tools.sim.wire import Wire
@@ -21,6 +22,8 @@ class Parts(NamedTuple):
     board: EmulatedBoard | None = None  # None: only the firmware's core
     exact: bool = False  # whether it drives and steers just as the configuration says
     has_modem: bool = False
+    flaws: Flaws = Flaws()
+    physics: Literal["builtin", "mujoco"] = "builtin"
 
 
 class EmulatorContext(NamedTuple):
@@ -32,7 +35,7 @@ class EmulatorContext(NamedTuple):
     config: Config  # how the hardware really is
     parts: Parts
     world: World
-    body: Body
+    body: BodyState
     random: Generator
 
 
@@ -67,8 +70,8 @@ class DriveEmulator(SerialEmulator, Protocol):
     def step(self, now: float) -> None:
         """Run the controller up to `now`, and send its replies on `wire`."""
 
-    def move(self, now: float, body: Body) -> None:
-        """Advance the body to `now`: by `Body.step` with pulses, or by `Body.step_towards`."""
+    def move(self, now: float, body: BodyState) -> None:
+        """Advance the body to `now`: by its `step` with pulses, or by its `step_towards`."""
 
     def reset(self, now: float) -> None:
         """Restart the controller, as a dip in its supply would."""

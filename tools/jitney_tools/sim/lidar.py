@@ -11,8 +11,10 @@ from numpy.random import Generator
 
 from jitney.config import Config
 from jitney.core.geometry import Pose
+from jitney.core.kernels import Matrix, Vector
 from jitney_tools.sim import lidar_packets as packets
-from jitney_tools.sim.body import Body
+from jitney_tools.sim.body_state import BodyState
+from jitney_tools.sim.flaws import Flaws
 from jitney_tools.sim.lidar_packets import EXPRESS, STANDARD, ULTRA
 from jitney_tools.sim.wire import Wire
 from jitney_tools.sim.world import World
@@ -23,6 +25,8 @@ BYTES_AFTER_STOP = 200  # of a stream that was already on its way
 DEAF_AFTER_STOP_S = 0.002
 DESIRED_PWM, FULL_PWM = 660, 1023
 WANDER, WANDER_PERIOD_S = 0.1, 7.0  # the share by which the motor's speed swings
+GHOST_RANGES = 0.15, 3.0  # metres
+SUN_WEDGE, SUN_AHEAD = math.radians(10), math.radians(30)  # its half width; its most off the start
 
 
 class RplidarModel(NamedTuple):
@@ -59,9 +63,17 @@ class RplidarEmulator:
     usb_id = "10c4:ea60"  # a CP2102
 
     def __init__(
-        self, model: RplidarModel, config: Config, world: World, body: Body, random: Generator
+        self,
+        model: RplidarModel,
+        config: Config,
+        world: World,
+        body: BodyState,
+        random: Generator,
+        flaws: Flaws,
     ) -> None:
-        self.model = model
+        self.model = model._replace(turns_per_s=flaws.lidar_turns_per_s or model.turns_per_s)
+        self._flaws, self._ghost_random = flaws, random.spawn(1)[0]
+        self._sun_heading = body.pose.yaw + self._ghost_random.uniform(-SUN_AHEAD, SUN_AHEAD)
         self.silent = False  # as if its own cable had come off the adapter
         self.blank = False  # covered
         self.stalled = False  # it answers, but its head does not turn
@@ -130,15 +142,17 @@ class RplidarEmulator:
         step_deg = 360 * self.model.turns_per_s * wander * period_s
         placing = self._mount, self._sense, world.to_grid
         loss = 1.0 if self.blank else self.model.loss
-        batch = packets.SampleBatch(
-            time - self._delay_s, period_s, self._degrees, step_deg, reply_type, *placing, loss
-        )
+        seen_at = time - self._delay_s
+        planes = self._scan_plane(seen_at), self._scan_plane(seen_at + count * period_s)
+        timing = seen_at, period_s, self._degrees, step_deg, reply_type
+        batch = packets.SampleBatch(*timing, *placing, loss, *planes, self._flaws.floor_echo)
         dice = np.empty((count + 1, 2))
         dice[:, 0], dice[:, 1] = self._random.normal(size=count + 1), self._random.random(count + 1)
         samples = packets.measure(batch, world.scene_for(self._body), self._body.trail.rows, dice)
+        if (self._flaws.ghosts or self._flaws.sun) and not self.blank:
+            self._add_ghosts(samples, reply_type)
         for start, end in self._blocked_deg:
-            degrees = samples[:, 0] - packets.BESIDE_THE_AXIS_DEG.get(reply_type, 0.0)
-            bearings = math.degrees(self._mount.yaw) + self._sense * degrees
+            bearings = np.degrees(self._bearings(samples, reply_type))
             samples[(bearings - start) % 360 <= (end - start) % 360, 1] = 0.0
         first = self._carried is None
         if self._carried is not None:
@@ -147,6 +161,28 @@ class RplidarEmulator:
         self._next_sample += count * period_s
         self._degrees = (self._degrees + count * step_deg) % 360
         return packets.encode_packet(batch, samples, first)
+
+    def _scan_plane(self, time: float) -> packets.ScanPlane:
+        """The plane that the beam sweeps at `time`, with the chassis's attitude and the mount's."""
+        (height, pitch, roll), flaws, mount = self._body.attitude_at(time), self._flaws, self._mount
+        z = height + flaws.lidar_height + mount.x * math.sin(pitch) + mount.y * math.sin(roll)
+        tilt, lean = math.radians(flaws.lidar_tilt_deg), math.radians(flaws.lidar_roll_deg)
+        return packets.ScanPlane(z, pitch - tilt, roll - lean)
+
+    def _bearings(self, samples: Matrix, reply_type: int) -> Vector:
+        """About where each sample's beam points, in radians anticlockwise from the car's nose."""
+        degrees = samples[:, 0] - packets.BESIDE_THE_AXIS_DEG.get(reply_type, 0.0)
+        return self._mount.yaw + self._sense * np.radians(degrees)
+
+    def _add_ghosts(self, samples: Matrix, reply_type: int) -> None:
+        """Give some samples a false range: a few all round, and more towards the sun."""
+        off_sun = self._body.pose.yaw + self._bearings(samples, reply_type) - self._sun_heading
+        chances = self._flaws.ghosts + self._flaws.sun * (np.cos(off_sun) > math.cos(SUN_WEDGE))
+        if reply_type == ULTRA:  # only every third sample can carry a range unlike its neighbours'
+            chances *= 3 * (np.arange(len(samples)) % 3 == 0)
+        is_ghost = self._ghost_random.random(len(samples)) < chances
+        metres = self._ghost_random.uniform(*GHOST_RANGES, np.count_nonzero(is_ghost))
+        samples[is_ghost, 1] = np.round(1000 * metres)
 
     def _handle_request(self, now: float, command: int, payload: bytes) -> None:
         """Act on one RPLIDAR request. Any but a motor command ends a scan that is under way."""

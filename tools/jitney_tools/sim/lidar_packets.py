@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jitney.core.geometry import Pose
-from jitney.core.kernels import Bytes, Matrix, kernel, kernel_helper
+from jitney.core.kernels import Bytes, Matrix, kernel, kernel_helper, no_alloc_helper
 from jitney.localization.deskew import pose_at
-from jitney_tools.sim.world import RaycastScene, cast_ray
+from jitney_tools.sim.scenery import ray_to_floor
+from jitney_tools.sim.world import Ray, RaycastScene, cast_ray
 
 STANDARD, EXPRESS, ULTRA, DENSE = 0x81, 0x82, 0x84, 0x85
 PACKET_BYTES = {STANDARD: 5, EXPRESS: 84, ULTRA: 132, DENSE: 84}
@@ -18,6 +19,14 @@ NEAREST, FARTHEST = 0.15, 12.0  # an A1's range, in metres
 NOISE_SHARE, LEAST_NOISE = 0.005, 0.005  # a deviation: of the range, and in metres
 EXPRESS_CORRECTION_EIGHTHS = 56
 BESIDE_THE_AXIS_DEG = {EXPRESS: 7.0, ULTRA: 7.5}  # for a wall some metres off
+
+
+class ScanPlane(NamedTuple):
+    """The plane that the beam sweeps: the lidar's height, and the angles of its nose and left."""
+
+    z: float = 0.15
+    pitch: float = 0.0  # up
+    roll: float = 0.0  # up
 
 
 class SampleBatch(NamedTuple):
@@ -32,6 +41,9 @@ class SampleBatch(NamedTuple):
     sense: float  # -1 if it is the right way up
     to_grid: Pose
     loss: float
+    first_plane: ScanPlane = ScanPlane()  # at the first sample
+    last_plane: ScanPlane = ScanPlane()
+    floor_echo: float = 1.0
 
 
 @kernel
@@ -41,26 +53,57 @@ def measure(batch: SampleBatch, scene: RaycastScene, trail: Matrix, dice: Matrix
     Returns (N, 2): degrees, and millimetres (0 for no return). `trail` has the car's true poses,
     and `dice`, (N, 2), a normal and a uniform random number for each sample.
     """
-    samples, frame, mount = np.zeros((len(dice), 2)), batch.to_grid, batch.mount
+    samples, mount = np.zeros((len(dice), 2)), batch.mount
     correction = _correction_deg(batch.reply_type, 3000.0)
     for k in range(len(dice)):
         car = pose_at(trail, batch.time + k * batch.period_s)
         x = car.x + math.cos(car.yaw) * mount.x - math.sin(car.yaw) * mount.y
         y = car.y + math.sin(car.yaw) * mount.x + math.cos(car.yaw) * mount.y
-        cos, sin = math.cos(frame.yaw), math.sin(frame.yaw)
-        x, y = frame.x + cos * x - sin * y, frame.y + sin * x + cos * y
+        lidar, plane = Pose(x, y, car.yaw), _plane_at(batch, k / max(len(dice) - 1, 1))
         samples[k, 0] = batch.degrees + k * batch.step_deg
         # The beam leaves beside the axis, so the bearing of what it hits depends on the range.
         for _ in range(6):
             bearing = batch.sense * math.radians(samples[k, 0] - correction)
-            metres = cast_ray(scene, x, y, frame.yaw + car.yaw + mount.yaw + bearing, FARTHEST)
+            metres, echo = _cast_beam(batch, scene, lidar, plane, mount.yaw + bearing)
             used, correction = correction, _correction_deg(batch.reply_type, 1000 * metres)
             if abs(used - correction) < 0.08:
-                if NEAREST <= metres < FARTHEST and dice[k, 1] >= batch.loss:
+                if NEAREST <= metres < FARTHEST and dice[k, 1] >= 1 - echo * (1 - batch.loss):
                     noise = dice[k, 0] * max(NOISE_SHARE * metres, LEAST_NOISE)
                     samples[k, 1] = round(1000 * (metres + noise))
                 break
     return samples
+
+
+@no_alloc_helper
+def _plane_at(batch: SampleBatch, share: float) -> ScanPlane:
+    """The scan plane when this share of the batch has been taken."""
+    first, last = batch.first_plane, batch.last_plane
+    return ScanPlane(
+        first.z + share * (last.z - first.z),
+        first.pitch + share * (last.pitch - first.pitch),
+        first.roll + share * (last.roll - first.roll),
+    )
+
+
+@no_alloc_helper
+def _cast_beam(
+    batch: SampleBatch, scene: RaycastScene, lidar: Pose, plane: ScanPlane, bearing: float
+) -> tuple[float, float]:
+    """A beam's range, and its chance of coming back. `bearing` is from the car's nose.
+
+    `lidar` has the lidar's position and the car's yaw, on the map.
+    """
+    sine = math.sin(plane.pitch) * math.cos(bearing) + math.sin(plane.roll) * math.sin(bearing)
+    cosine = math.sqrt(1 - sine**2)
+    rise, heading, frame = sine / cosine, lidar.yaw + bearing, batch.to_grid
+    to_floor = ray_to_floor(scene.floor, lidar.x, plane.z, math.cos(heading), rise)
+    cos, sin = math.cos(frame.yaw), math.sin(frame.yaw)
+    x, y = frame.x + cos * lidar.x - sin * lidar.y, frame.y + sin * lidar.x + cos * lidar.y
+    ray = Ray(x, y, plane.z, frame.yaw + heading, rise)
+    to_thing, echo = cast_ray(scene, ray, min(to_floor, FARTHEST))
+    if to_floor < to_thing:
+        return to_floor / cosine, batch.floor_echo
+    return to_thing / cosine, echo
 
 
 def encode_packet(batch: SampleBatch, samples: Matrix, first: bool) -> bytes:

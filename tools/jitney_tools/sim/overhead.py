@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from jitney.localization.deskew import pose_at
-from jitney_tools.sim.body import Body
+from jitney_tools.sim.body_state import BodyState
 
 PERIOD_S, DELAY_S = 0.05, 0.03
 NOISE = 0.015, 0.015, 0.015  # metres and radians
@@ -15,7 +15,7 @@ LOST, WILD = 0.03, 0.003  # the chances that a pose is dropped, or is an outlier
 class OverheadEmulator:
     """An external tracker that reports one robot's pose in JSON datagrams."""
 
-    def __init__(self, name: str, body: Body, random: np.random.Generator) -> None:
+    def __init__(self, name: str, body: BodyState, random: np.random.Generator) -> None:
         self.silent = False
         self._name, self._body, self._random, self._due = name, body, random, 0.0
 

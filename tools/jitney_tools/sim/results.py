@@ -18,6 +18,7 @@ from jitney_tools.pictures import drawing
 from jitney_tools.sim.metrics import metrics_of
 from jitney_tools.sim.robot import Robot
 from jitney_tools.sim.simulation import Simulation
+from jitney_tools.sim.world import World
 
 
 def report(simulation: Simulation) -> dict[str, Any]:
@@ -32,10 +33,15 @@ def report(simulation: Simulation) -> dict[str, Any]:
     return {
         "version": 1,
         "seed": simulation.seed,
-        "passed": all(robot["arrived"] and not robot["touched"] for robot in robots.values()),
+        "passed": all(map(_has_passed, robots.values())),
         "duration_s": simulation.time,
         "robots": robots,
     }
+
+
+def _has_passed(robot: dict[str, Any]) -> bool:
+    """Whether a robot's report shows that it did as expected, with no contact or false claim."""
+    return robot["arrived"] and not robot["touched"] and not robot.get("false_arrival")
 
 
 def timing(simulation: Simulation) -> dict[str, Any]:
@@ -75,9 +81,7 @@ def describe_run(run: dict[str, Any]) -> str:
     """One line on a run's report: who arrived, what was touched, and how long it took."""
     named = run["robots"]
     if len(named) > 4:  # then only those in trouble
-        named = {
-            name: each for name, each in named.items() if each["touched"] or not each["arrived"]
-        }
+        named = {name: each for name, each in named.items() if not _has_passed(each)}
     phrases = [f"{name} {_describe_robot(robot)}" for name, robot in named.items()]
     rest = len(run["robots"]) - len(named)
     robots = "; ".join(phrases + [f"{rest} robots arrived"] * bool(rest))
@@ -87,6 +91,10 @@ def describe_run(run: dict[str, Any]) -> str:
 def _describe_robot(robot: dict[str, Any]) -> str:
     """Whether a robot arrived, how far it drove and what it touched, in words, from its report."""
     outcome = "arrived" if robot["arrived"] else f"did not arrive ({robot['status']})"
+    if robot["arrived"] and robot.get("expected") == "standing":
+        outcome = f"stood, as expected ({robot['status']})"
+    if robot.get("false_arrival"):
+        outcome += ", and wrongly said that it had arrived,"
     touches = "".join(f", touched {what} at {at:.1f} s" for what, at in robot["touched"].items())
     return f"{outcome} after {robot['distance_m']:.1f} m{touches}"
 
@@ -97,6 +105,7 @@ def _robot_report(robot: Robot) -> dict[str, Any]:
         {
             "arrived": robot.has_arrived,
             "touched": robot.touched,
+            "false_arrival": robot.false_arrival_at is not None,
             "status": str(robot.statuses[-1][1]),
             "distance_m": round(
                 sum(math.dist(a[1:3], b[1:3]) for a, b in pairwise(robot.truth)), 2
@@ -108,6 +117,7 @@ def _robot_report(robot: Robot) -> dict[str, Any]:
             "statuses": [[time, str(status)] for time, status in robot.statuses],
         }
         | ({"uplink": _uplink_report(robot.car.offload)} if robot.car.offload else {})
+        | ({"expected": "standing"} if robot.plan.ends_standing else {})
         | _maps_report(robot)
     )
 
@@ -138,6 +148,20 @@ def _rms(values: list[float]) -> float:
     return round(math.sqrt(sum(value**2 for value in values) / max(len(values), 1)), 4)
 
 
+def _draw_scenery(picture: drawing.Drawing, world: World) -> None:
+    """Draw the posts, the boxes, and a line across the map at each end of each ramp."""
+    grid, scenery = world.grid, world.scenery
+    for post in scenery.posts:
+        ring = complex(*post.at) + post.radius * np.exp(1j * np.linspace(0, math.tau, 13))
+        picture.line(np.column_stack([ring.real, ring.imag]), drawing.WALL, "posts", width=3)
+    for box in scenery.boxes:
+        corners = list(box.footprint.corners(Pose(*box.at)))
+        picture.line([*corners, corners[0]], drawing.WALL, "boxes")
+    far_corner = grid.origin.compose(Pose(*np.multiply(grid.cells.shape[::-1], grid.resolution)))
+    for x in (x for ramp in scenery.ramps for x in (ramp.from_x, ramp.to_x)):
+        picture.line([(x, grid.origin.y), (x, far_corner.y)], drawing.CROSS, "ends of ramps", 1)
+
+
 def _picture(simulation: Simulation) -> drawing.Drawing:
     """Draw the planned routes and true tracks, on the map that was built or else the true one."""
     robots = simulation.robots
@@ -148,6 +172,7 @@ def _picture(simulation: Simulation) -> drawing.Drawing:
         picture = drawing.Drawing(seen, places, truth=simulation.world.grid)
     else:
         picture = drawing.Drawing(simulation.world.grid, places)
+    _draw_scenery(picture, simulation.world)
     for point in simulation.scenario.marks.safe_points:
         picture.goal(Goal(*point), drawing.START, "safe point")
     for rows in simulation.walker_truth:

@@ -41,7 +41,7 @@ class Rig:
         for_body, for_lidar, for_imu, for_modem, for_tracker, for_drive = randoms
         self.modem, self.has_modem = modem.ModemEmulator(for_modem), parts.has_modem
         self.footprint = Vehicle.from_config(config).footprint
-        self.body = Body(config, start, 0.0, for_body, parts.exact)
+        self.body = Body(config, start, 0.0, for_body, parts.exact, parts.flaws, world.scenery)
         context = partial(EmulatorContext, config, parts, world, self.body)
         make_lidar = look_up_model(LIDAR_EMULATORS, "lidar", config.lidar.model)
         make_imu = look_up_model(IMU_EMULATORS, "imu", config.imu.model)
@@ -62,7 +62,7 @@ class Rig:
         self.board.move(now, self.body)
         self._world.robots[self.body] = self.body.pose, self.footprint
         if self._metres_per_tick:
-            self._rolled += abs(self.body.speed) * STEP_S
+            self._rolled += abs(self.body.wheel_speed) * STEP_S
             self.board.inputs.wheel_ticks = int(self._rolled / self._metres_per_tick)
         self.lidar.step(now)
         if self.imu and self.sampler:

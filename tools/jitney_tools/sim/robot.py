@@ -15,7 +15,7 @@ from jitney_tools.sim.computer import SimulatedComputer
 from jitney_tools.sim.rig import Rig, RigPorts
 from jitney_tools.sim.scenario import RobotPlan
 from jitney_tools.sim.tolerances import draw_tolerances
-from jitney_tools.sim.world import WALKER_RADIUS, World, gap_to_point
+from jitney_tools.sim.world import WALKER_RADIUS, World, gap_between, gap_to_point
 
 CHECKPOINT_DISTANCE = 0.5  # m. These three are the tolerances that scenarios promise
 GOAL_DISTANCE = GOAL_TURN = 0.25  # m and rad
@@ -54,10 +54,11 @@ class Robot:
         self.own_routes: list[Matrix] = []  # what each would have been with no fleet
         self.statuses: list[tuple[float, ModeStatus]] = []
         self.touched: dict[str, float] = {}  # what, and when it first did
+        self.false_arrival_at: float | None = None  # when it said "arrived" elsewhere
         self.cross_track_errors: list[float] = []
         self.pose_errors: list[float] = []
         self.min_wall_clearance = MAX_WALL_CLEARANCE
-        self._passed = 0
+        self._passed, self._progress = 0, self.car.topics.progress.latest
         self.car.topics.route.listen(self._record_route)
 
     def _record_route(self, route: Route | None) -> None:
@@ -93,8 +94,10 @@ class Robot:
     def has_arrived(self) -> bool:
         """Whether the robot truly reached its goals, its safe point or its place in a formation.
 
-        What the car believes plays no part.
+        What the car believes plays no part, except that one which is to end standing must say why.
         """
+        if self.plan.ends_standing:
+            return abs(self.rig.body.speed) < 0.1 and bool(self.car.topics.status.latest.reason)
         if points := self.plan.ends_at:
             nearest = min(self.rig.body.pose.distance_to(Pose(*point)) for point in points)
             return nearest <= CHECKPOINT_DISTANCE and abs(self.rig.body.speed) < 0.1
@@ -120,6 +123,8 @@ class Robot:
             self._passed += pose.distance_to(checkpoint.pose) <= CHECKPOINT_DISTANCE
         if not self.statuses or self.statuses[-1][1] != topics.status.latest:
             self.statuses.append((time, topics.status.latest))
+        if self.false_arrival_at is None and self._claims_a_false_arrival():
+            self.false_arrival_at = time
         if state := topics.state.latest:
             self.pose_errors.append(
                 state.pose.distance_to(pose_at(self.rig.body.trail.rows, state.time))
@@ -127,6 +132,14 @@ class Robot:
         following = topics.route_progress.latest
         if following and following.route is topics.route.latest and len(following.route) > 1:
             self.cross_track_errors.append(_cross_track_error(following, pose))
+
+    def _claims_a_false_arrival(self) -> bool:
+        """Whether the car has just said that it has arrived, while it is not at its last goal."""
+        progress = self.car.topics.progress.latest
+        is_new, self._progress = progress is not self._progress, progress
+        if not (is_new and progress.outcome is MissionOutcome.ARRIVED and self.plan.goals):
+            return False
+        return self.rig.body.pose.distance_to(self.plan.goals[-1].pose) > GOAL_DISTANCE
 
     def _note_collisions(self, time: float, pose: Pose) -> None:
         """Record the clearance to walls, and the first collision with each kind of thing.
@@ -137,6 +150,9 @@ class Robot:
         self.min_wall_clearance = max(world.wall_gap(pose, footprint, self.min_wall_clearance), 0.0)
         if self.min_wall_clearance <= 0:
             self.touched.setdefault("a wall", time)
+        for thing, gap in world.scenery_gaps(pose, footprint).items():
+            if gap <= 0:
+                self.touched.setdefault(thing, time)
         then, *before = self.truth[-1] if self.truth else (time - 1, *pose)
         for number, place in enumerate(world.walkers):
             gap = gap_to_point(pose, footprint, *place)
@@ -153,9 +169,7 @@ class Robot:
                 > footprint.circumscribed_radius + its.circumscribed_radius
             ):
                 continue
-            gaps = [gap_to_point(pose, footprint, *corner) for corner in its.corners(other)]
-            gaps += [gap_to_point(other, its, *corner) for corner in footprint.corners(pose)]
-            if min(gaps) == 0:
+            if gap_between(pose, footprint, other, its) == 0:
                 self.touched.setdefault("another robot", time)
 
 

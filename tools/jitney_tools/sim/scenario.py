@@ -20,8 +20,10 @@ from jitney.files.maps import read_map
 from jitney.files.places import Few, Places, Point, read_places
 from jitney.files.settings import Tables, convert, load_config, read_yaml
 from jitney_tools.sim.faults import Fault, Number, Seconds
+from jitney_tools.sim.flaws import Flaws
 from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import Parts
+from jitney_tools.sim.scenery import Box, Post, Ramp, Scenery
 from jitney_tools.sim.world import World
 
 # The simulated devices are found by their USB identity, and a library's thread needs real time.
@@ -50,6 +52,7 @@ class RobotPlan(NamedTuple):
     knows_map: bool = True
     parts: Parts = Parts()
     ends_at: tuple[tuple[float, float], ...] = ()  # safe points, if it is to end at one
+    ends_standing: bool = False  # it cannot arrive, and is to stand and say why
 
 
 class Scenario(NamedTuple):
@@ -63,6 +66,8 @@ class Scenario(NamedTuple):
     slowdown: float = 1.0
     marks: Places = Places()
     link: LinkPlan | None = None
+    scenery: Scenery = Scenery()
+    linger_s: float = 0.0
 
 
 class _RobotEntry(Section, frozen=True):
@@ -73,7 +78,8 @@ class _RobotEntry(Section, frozen=True):
     start: tuple[Number, Number, Number]
     goals: tuple[Annotated[tuple[Number, ...], Meta(min_length=2, max_length=3)], ...] = ()
     knows_map: bool = True
-    expect: Literal["goal", "safe_point"] = "goal"
+    expect: Literal["goal", "safe_point", "standing"] = "goal"
+    flaws: Flaws = Flaws()
     offset: tuple[Number, Number] | None = None
     settings: dict[str, Any] = {}  # noqa: RUF012  (msgspec copies it)
     actual: dict[str, Any] = {}  # noqa: RUF012
@@ -97,6 +103,11 @@ class _ScenarioFile(Section, frozen=True):
     slowdown: Annotated[float, Meta(gt=0, le=1000)] = 1.0
     pose_source: Literal["lidar", "external"] | None = None
     coordination: Literal["dmpc", "negotiate", "formation"] | None = None
+    ramps: Annotated[tuple[Ramp, ...], Meta(max_length=100)] = ()
+    posts: Annotated[tuple[Post, ...], Meta(max_length=1000)] = ()
+    boxes: Annotated[tuple[Box, ...], Meta(max_length=1000)] = ()
+    physics: Literal["builtin", "mujoco"] = "builtin"
+    linger_s: Seconds = 0.0
 
     def __post_init__(self) -> None:
         names = [robot.name for robot in self.robots]
@@ -121,10 +132,11 @@ def scenario_of(tables: Tables, path: Path) -> Scenario:
     marks = read_places(_relative_path(path, file.map))
     marks = msgspec.structs.replace(marks, safe_points=marks.safe_points + file.safe_points)
     robots = tuple(_robot_plan(path, file, entry, marks) for entry in file.robots)
+    scenery = Scenery(file.ramps, file.posts, file.boxes)
     for robot in robots:
-        _check_start_and_goal(path, robot, World(grid))
+        _check_start_and_goal(path, robot, World(grid, scenery))
     happenings = file.timeout_s, file.walkers, file.faults, file.slowdown
-    return Scenario(grid, robots, *happenings, marks, file.link)
+    return Scenario(grid, robots, *happenings, marks, file.link, scenery, file.linger_s)
 
 
 def _relative_path(scenario: Path, named: str) -> Path:
@@ -151,7 +163,9 @@ def _robot_plan(path: Path, file: _ScenarioFile, entry: _RobotEntry, marks: Plac
         Pose(*entry.start),
         tuple(Goal(*goal) for goal in entry.goals),
         entry.knows_map,
+        Parts(flaws=entry.flaws, physics=file.physics),
         ends_at=marks.safe_points if entry.expect == "safe_point" else (),
+        ends_standing=entry.expect == "standing",
     )
 
 
@@ -160,6 +174,9 @@ def _check_start_and_goal(path: Path, robot: RobotPlan, world: World) -> None:
     footprint = Vehicle.from_config(robot.actual).footprint
     if world.wall_gap(robot.start, footprint, 1.0) <= 0:
         raise InputError(f"{path}: {robot.name} starts in a wall. Move its start to free space.")
+    for thing, gap in world.scenery_gaps(robot.start, footprint).items():
+        if gap <= 0:
+            raise InputError(f"{path}: {robot.name} starts on {thing}. Move one of them.")
     for goal in robot.goals[-1:]:
         yaws = [turn * math.tau / 24 for turn in range(24)] if goal.yaw is None else [goal.yaw]
         if all(world.wall_gap(Pose(goal.x, goal.y, yaw), footprint, 1.0) <= 0 for yaw in yaws):

@@ -51,7 +51,7 @@ class Simulation:
         are_ghosts: bool = False,
     ) -> None:
         self.scenario, self.seed = scenario, seed
-        self.world = World(scenario.grid)
+        self.world = World(scenario.grid, scenario.scenery)
         self.loop = VirtualLoop(paced)
         self.loop.set_exception_handler(self._on_loop_error)
         self.uplinks: SimulatedLinks | None = None
@@ -153,9 +153,14 @@ class Simulation:
         return finished or self.time >= self.scenario.timeout_s
 
     def run(self) -> None:
-        """Start the robots, and simulate until they have all finished or the time is up."""
+        """Start the robots, and simulate until they have all finished or the time is up.
+
+        It then goes on for the scenario's `linger_s`, within the time that is left.
+        """
         self.begin()
         self.advance(self.scenario.timeout_s + 1, lambda: self.is_over)
+        if (linger_s := min(self.scenario.linger_s, self.scenario.timeout_s - self.time)) > 0:
+            self.advance(linger_s)
 
     def begin(self) -> None:
         """Wait for the cars to be ready, give them goals, arm them and schedule the faults.

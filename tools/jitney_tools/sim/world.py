@@ -9,29 +9,39 @@ from jitney.core.geometry import Footprint, Pose, footprint_distance, transform_
 from jitney.core.grid import Grid
 from jitney.core.kernels import Matrix, kernel, no_alloc_helper
 from jitney.planning.clearance import Mask
+from jitney_tools.sim.scenery import Scenery
 
 WALKER_RADIUS, LEG_RADIUS = 0.25, 0.06  # metres: the disc that can be touched, and what is seen
 
 
 class RaycastScene(NamedTuple):
-    """The walls, legs and robots that a lidar's rays can hit, in the frame of the grid's corner."""
+    """All that a lidar's rays can hit: in the frame of the grid's corner, but for the floor."""
 
     walls: Mask
     resolution: float
-    legs: Matrix  # x, y
-    boxes: Matrix  # x, y, yaw, front, rear, half width
+    discs: Matrix  # x, y, radius, and the share of the beams that come back
+    boxes: Matrix  # x, y, yaw, front, rear, half width, and the height of the top
+    floor: Matrix  # its profile along the map's x
+
+
+class Ray(NamedTuple):
+    """A beam from `x`, `y` and the height `z`, which it gains `rise` on for each metre."""
+
+    x: float
+    y: float
+    z: float
+    heading: float
+    rise: float
 
 
 class World:
     """The true walls, and the present places of the walkers and robots, in the map's frame."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, scenery: Scenery | None = None) -> None:
+        self.grid, self.scenery = grid, scenery or Scenery()
         self.walls = grid.occupied
         self.to_grid = grid.origin.inverse()
-        self._walls_alone = RaycastScene(
-            self.walls, grid.resolution, np.empty((0, 2)), np.empty((0, 6))
-        )
+        self._fixed = self._fixed_scene()
         self.walkers: list[tuple[float, float]] = []
         self.legs: list[tuple[float, float]] = []
         self.robots: dict[object, tuple[Pose, Footprint]] = {}
@@ -39,14 +49,39 @@ class World:
     def scene_for(self, viewer: object) -> RaycastScene:
         """What the lidar of the robot `viewer` can hit: everything but that robot itself."""
         if not self.walkers and not self.robots.keys() - {viewer}:
-            return self._walls_alone
-        legs = transform_points(self.to_grid, np.array(self.legs, np.float64).reshape(-1, 2))
+            return self._fixed
+        legs = np.array([(*leg, LEG_RADIUS, 1.0) for leg in self.legs]).reshape(-1, 4)
+        legs[:, :2] = transform_points(self.to_grid, legs[:, :2].copy())
         boxes = [
-            (*self.to_grid.compose(pose), *footprint)
+            (*self.to_grid.compose(pose), *footprint, math.inf)
             for robot, (pose, footprint) in self.robots.items()
             if robot is not viewer
         ]
-        return RaycastScene(self.walls, self.grid.resolution, legs, np.array(boxes).reshape(-1, 6))
+        return self._fixed._replace(
+            discs=np.vstack([self._fixed.discs, legs]), boxes=np.vstack([self._fixed.boxes, *boxes])
+        )
+
+    def _fixed_scene(self) -> RaycastScene:
+        """What a lidar can hit that never moves: the walls, the posts, the boxes and the floor."""
+        scenery, to_grid = self.scenery, self.to_grid
+        posts = [(*to_grid.compose(Pose(*p.at))[:2], p.radius, p.echo) for p in scenery.posts]
+        boxes = [
+            (*to_grid.compose(Pose(*b.at)), *b.footprint, scenery.floor_height(b.at[0]) + b.height)
+            for b in scenery.boxes
+        ]
+        things = np.array(posts).reshape(-1, 4), np.array(boxes).reshape(-1, 7)
+        return RaycastScene(self.walls, self.grid.resolution, *things, scenery.floor_profile())
+
+    def scenery_gaps(self, pose: Pose, footprint: Footprint) -> dict[str, float]:
+        """Metres from a footprint to the nearest post, and to the nearest box, if there are any."""
+        posts, boxes, gaps = self.scenery.posts, self.scenery.boxes, {}
+        if posts:
+            gaps["a post"] = min(gap_to_point(pose, footprint, *p.at) - p.radius for p in posts)
+        if boxes:
+            gaps["a box"] = min(
+                gap_between(pose, footprint, Pose(*b.at), b.footprint) for b in boxes
+            )
+        return gaps
 
     def wall_gap(self, pose: Pose, footprint: Footprint, enough: float) -> float:
         """Metres from a footprint to the nearest wall cell's centre, capped at `enough`."""
@@ -60,6 +95,12 @@ def gap_to_point(pose: Pose, footprint: Footprint, x: float, y: float) -> float:
     along = max(ahead - footprint.front, -footprint.rear - ahead)
     across = abs(left) - footprint.half_width
     return math.hypot(max(along, 0.0), max(across, 0.0))
+
+
+def gap_between(pose: Pose, footprint: Footprint, other: Pose, its: Footprint) -> float:
+    """The distance between two footprints; 0 if a corner of either is inside the other."""
+    gaps = [gap_to_point(pose, footprint, *corner) for corner in its.corners(other)]
+    return min(gaps + [gap_to_point(other, its, *corner) for corner in footprint.corners(pose)])
 
 
 @kernel
@@ -79,18 +120,25 @@ def _wall_gap(walls: Mask, cell: float, pose: Pose, footprint: Footprint, enough
 
 
 @no_alloc_helper
-def cast_ray(scene: RaycastScene, x: float, y: float, heading: float, farthest: float) -> float:
-    """The distance along a ray to the first wall, leg or robot; infinity if beyond `farthest`."""
-    dx, dy = math.cos(heading), math.sin(heading)
-    nearest = _ray_to_wall(scene.walls, scene.resolution, x, y, dx, dy, farthest)
-    for i in range(len(scene.legs)):
-        ox, oy = scene.legs[i, 0] - x, scene.legs[i, 1] - y
-        along, across = ox * dx + oy * dy, ox * dy - oy * dx
-        if along > 0 and abs(across) < LEG_RADIUS:
-            nearest = min(nearest, along - math.sqrt(LEG_RADIUS**2 - across**2))
+def cast_ray(scene: RaycastScene, ray: Ray, farthest: float) -> tuple[float, float]:
+    """The distance along a ray to the first wall, disc or box; infinity if beyond `farthest`.
+
+    With it comes the share of the beams that come back from that thing.
+    """
+    x, y, dx, dy = ray.x, ray.y, math.cos(ray.heading), math.sin(ray.heading)
+    nearest, echo = _ray_to_wall(scene.walls, scene.resolution, x, y, dx, dy, farthest), 1.0
     for i in range(len(scene.boxes)):
-        nearest = min(nearest, _ray_to_box(scene.boxes, i, x, y, heading))
-    return nearest if nearest < farthest else math.inf
+        distance = _ray_to_box(scene.boxes, i, x, y, ray.heading)
+        if distance < nearest and ray.z + distance * ray.rise < scene.boxes[i, 6]:
+            nearest = distance
+    for i in range(len(scene.discs)):
+        ox, oy, radius = scene.discs[i, 0] - x, scene.discs[i, 1] - y, scene.discs[i, 2]
+        along, across = ox * dx + oy * dy, ox * dy - oy * dx
+        if along > 0 and abs(across) < radius:
+            distance = along - math.sqrt(radius**2 - across**2)
+            if distance < nearest:
+                nearest, echo = distance, scene.discs[i, 3]
+    return (nearest if nearest < farthest else math.inf), echo
 
 
 @no_alloc_helper

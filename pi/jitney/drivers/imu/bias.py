@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from jitney.config.devices import ImuConfig
-from jitney.core.kernels import Vector
+from jitney.core.kernels import Matrix, Vector
+from jitney.core.messages import GyroReading
 from jitney.drivers.imu.interface import GRAVITY, ImuReading
 
 STEADY_RAD_S = 0.015  # a second of rates that scatter more was not taken at rest
@@ -20,6 +21,13 @@ def calibrated_acceleration(reading: Vector, config: ImuConfig) -> Vector:
     return np.asarray(np.linalg.solve(config.accelerometer_gains, unbiased), np.float64)
 
 
+def _level_axes(up: list[float]) -> Matrix:
+    """A right-handed frame as the rows of a matrix: two axes square to `up`, and then `up`."""
+    first = np.cross(up, np.eye(3)[np.argmin(np.abs(up))])
+    first /= np.linalg.norm(first)
+    return np.array([first, np.cross(up, first), up])
+
+
 class GyroBiasEstimator:
     """Turns raw readings into a yaw rate, learning from each second that the car stands.
 
@@ -31,6 +39,8 @@ class GyroBiasEstimator:
         self._window: list[ImuReading] = []
         self._up: list[float] = []
         self._bias = 0.0
+        self._axes, self._tilt_bias = np.eye(3), np.zeros(2)
+        self._inverse_gains = np.linalg.inv(config.accelerometer_gains)
         self._has_rested = False
 
     def yaw_rate(self, sample: ImuReading, resting: bool) -> float | None:
@@ -51,6 +61,13 @@ class GyroBiasEstimator:
         rate = x * about_x + y * about_y + z * about_z
         return (rate - self._bias) / (self._config.gyro_scale or 1.0)
 
+    def on_chassis_axes(self, time: float, sample: ImuReading, yaw_rate: float) -> GyroReading:
+        """The whole of a reading for which `yaw_rate` has given a rate, on level axes and up."""
+        unbiased = np.subtract(sample.acceleration, self._config.accelerometer_bias)
+        x, y, z = (self._axes @ (self._inverse_gains @ unbiased)).tolist()
+        about_x, about_y = (self._axes[:2] @ sample.angular_velocity - self._tilt_bias).tolist()
+        return GyroReading(time, yaw_rate, (about_x, about_y), (x, y, z))
+
     def _learn_at_rest(self) -> None:
         """Update the bias and the up axis from a second of readings, if those were steady."""
         reading = np.mean([sample.acceleration for sample in self._window], axis=0)
@@ -60,10 +77,16 @@ class GyroBiasEstimator:
         up = (
             self._up or self._configured_up(gravity) or (gravity / np.linalg.norm(gravity)).tolist()
         )
-        rates = np.array([sample.angular_velocity for sample in self._window]) @ up
+        all_rates = np.array([sample.angular_velocity for sample in self._window])
+        rates = all_rates @ up
         steady = max(STEADY_RAD_S, 2 * self._config.gyro_noise)
         if rates.std() < steady and abs(rates.mean()) < MAX_BIAS_RAD_S:
-            self._bias += (BLEND if self._has_rested else 1.0) * (float(rates.mean()) - self._bias)
+            blend, self._axes = BLEND if self._has_rested else 1.0, _level_axes(up)
+            self._bias += blend * (float(rates.mean()) - self._bias)
+            if (
+                not self._has_rested or all_rates.std(axis=0).max() < steady / 2
+            ):  # not still rocking
+                self._tilt_bias += blend * (self._axes[:2] @ all_rates.mean(0) - self._tilt_bias)
             self._up, self._has_rested = up, True
 
     def _use_stored_bias(self, reading: Vector) -> None:
@@ -73,6 +96,8 @@ class GyroBiasEstimator:
         """
         if self._config.gyro_bias and (up := self._configured_up(reading)):
             self._up, self._bias = up, float(np.dot(up, self._config.gyro_bias))
+            self._axes = _level_axes(up)
+            self._tilt_bias = self._axes[:2] @ self._config.gyro_bias
 
     def _configured_up(self, gravity: Vector) -> list[float]:
         """The configured up axis of the IMU as a unit vector, or [] if it is unset or is wrong.

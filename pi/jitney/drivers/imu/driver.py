@@ -20,7 +20,7 @@ MAX_SETTLING_S = 5.0  # the longest that arming waits for the gyro's bias to be 
 
 
 class ImuDriver:
-    """Finds one of `chips` on the I2C bus, and publishes its yaw rate, without bias, on `gyro`.
+    """Finds one of `chips` on the I2C bus, and publishes its readings, without bias, on `gyro`.
 
     It collects the buffered samples whenever a lidar scan is published on `scans`, since they are
     needed then and the process is awake anyway. `resting` says whether the car stands still, so
@@ -88,7 +88,7 @@ class ImuDriver:
             return
         self.settling = False
         self.health.update(Health(True, chip.name))
-        self._gyro.publish(GyroReading(time, yaw_rate))
+        self._gyro.publish(self._bias_estimator.on_chassis_axes(time, reading, yaw_rate))
 
     def _describe_error(self, error: OSError | DeviceError) -> str:
         """The owner's message for a failure of the bus or the chip, with the remedy."""
