@@ -22,6 +22,7 @@ from jitney_tools.sim.floors import floor
 from jitney_tools.sim.network import LinkPlan
 from jitney_tools.sim.rig import Parts
 from jitney_tools.sim.scenario import RobotPlan, Scenario
+from jitney_tools.sim.scenery import Scenery
 from jitney_tools.sim.simulation import Simulation
 
 JITNEY = [sys.executable, "-m", "jitney_tools"]
@@ -62,6 +63,7 @@ def scene(
     paced=False,
     link=None,
     safe_points=(),
+    scenery=None,
     **parts,
 ):
     """Return a simulation of one car, not yet started.
@@ -75,7 +77,8 @@ def scene(
     faults = tuple(Fault("car", *fault) for fault in faults)
     happenings = 90.0, walkers, faults, slowdown, Places(safe_points=safe_points)
     link = None if link is None else LinkPlan(**link)
-    return Simulation(Scenario(grid, (robot,), *happenings, link), seed, paced, folder)
+    scenario = Scenario(grid, (robot,), *happenings, link, scenery or Scenery())
+    return Simulation(scenario, seed, paced, folder)
 
 
 def told(simulation, start, grid=None, graph=None):
