@@ -5,6 +5,7 @@ emergency_stop    arming, and the emergency stop: its latch, and where each sour
 collision_guard   the limits on each command, and what is sent if it breaks one
 collision_check   the footprint, swept along the stopping path, against the lidar's returns
 obstacle_memory   those returns (occluded_walls adds the walls that they hide)
+lidar_cover       a lidar that is covered, as against one in open space
 motion_monitor    a car that moves otherwise than it is told
 battery           a low or empty battery
 """

@@ -10,43 +10,13 @@ from jitney.core.kernels import Matrix, Vector, kernel, kernel_helper, no_alloc_
 from jitney.core.messages import Scan, StateEstimate
 from jitney.core.vehicle import Vehicle
 from jitney.localization.deskew import PoseHistory, deskewed, pose_at
+from jitney.safety.lidar_cover import CoverMonitor
 
 SECTORS = 180  # of bearing, each of which remembers one point
 REMEMBER_RANGE = 1.5  # metres beyond the footprint; the scan itself covers what is farther
 REMEMBER_S = 2.0  # bridges lost echoes; any longer, and what has gone would bar the way
 REMEMBER_BLIND_S = 60.0  # where the lidar could not see it if it were there
 LIDAR_MIN_RANGE = 0.2  # metres: a nearer thing may give no return
-WEDGE = math.radians(30)  # either side of straight ahead, and of straight behind
-MIN_WALL_RANGE = 0.8  # metres: a nearer person could fill the wedge, and then step away
-WALLED_SHARE, EMPTY_SHARE = 0.7, 0.03  # of a wedge's samples: mostly walls; next to no returns
-SUDDEN_S = 0.2  # walls that leave a wedge faster than this have been covered
-MIN_RETURNS = 10  # a scan with fewer is blank, whatever is usual
-BLANK_SHARE = 0.15  # of the usual number of returns; a scan with fewer is blank too
-
-
-class OcclusionDetector:
-    """Notices that something covers the lidar, in the wedge ahead of the car or behind it.
-
-    Walls leave a wedge bit by bit as the car moves, so if they all go at once, it is covered.
-    """
-
-    def __init__(self) -> None:
-        self.is_occluded = False
-        self._walled_at = -math.inf
-
-    def update(self, time: float, samples: int, returns: int, walls: int) -> None:
-        """Set `is_occluded` if the walls in the wedge vanish at once, until returns resume.
-
-        The counts are of one scan's samples in the wedge, those with a return, and those far enough
-        to be walls.
-        """
-        if walls > WALLED_SHARE * samples:
-            self._walled_at = time
-        is_empty = returns < EMPTY_SHARE * samples
-        if not is_empty:
-            self.is_occluded = False
-        elif time - self._walled_at < SUDDEN_S:
-            self.is_occluded = True
 
 
 class ObstacleMemory:
@@ -57,13 +27,11 @@ class ObstacleMemory:
 
     def __init__(self, config: Config) -> None:
         self.scan: Scan | None = None
-        self.is_blank = False
+        self.cover = CoverMonitor()
         self._reach = Vehicle.from_config(config).footprint.circumscribed_radius + REMEMBER_RANGE
         self._history = PoseHistory(32)
         self._points = np.empty((0, 2))  # in the odometry frame
         self._memory = np.empty((0, 3))  # x, y, and when it was seen
-        self._usual_returns = 0.0
-        self._ahead, self._behind = OcclusionDetector(), OcclusionDetector()
         middles = (np.arange(SECTORS) + 0.5) * 360 / SECTORS - 180
         self._blocked = np.zeros(SECTORS)  # 1 in the sectors that the car's own parts block
         for first, last in config.lidar.blocked_deg:
@@ -79,13 +47,8 @@ class ObstacleMemory:
             return
         self.scan = scan
         seen = deskewed(scan, self._history.rows)
-        self.is_blank = len(seen) < max(MIN_RETURNS, BLANK_SHARE * self._usual_returns)
-        if not self.is_blank:
-            self._usual_returns += 0.05 * (len(seen) - self._usual_returns)
+        self.cover.update(scan)
         time = scan.time
-        ahead, behind = _wedge_counts(scan.angles, scan.ranges)
-        self._ahead.update(time, *ahead)
-        self._behind.update(time, *behind)
         lidar = pose_at(self._history.rows, time).compose(Pose(*scan.origin))
         self._memory, self._points = _updated_memory(
             self._memory, seen, lidar, time, self._reach, self._blocked
@@ -97,7 +60,7 @@ class ObstacleMemory:
 
     def is_occluded_towards(self, direction: float) -> bool:
         """Whether the lidar has been covered ahead (`direction` above 0), or else behind."""
-        return self._ahead.is_occluded if direction > 0 else self._behind.is_occluded
+        return self.cover.is_occluded_towards(direction)
 
     def has_blind_sector_towards(self, direction: float) -> bool:
         """Whether the car's own parts block the lidar within 30° of the direction of travel.
@@ -105,27 +68,6 @@ class ObstacleMemory:
         That is ahead if `direction` is above 0, and otherwise behind.
         """
         return self._blind_ahead if direction > 0 else self._blind_behind
-
-
-@kernel
-def _wedge_counts(
-    angles: Vector, ranges: Vector
-) -> tuple[tuple[int, int, int], tuple[int, int, int]]:
-    """Count a scan's samples within `WEDGE` of straight ahead, and then of straight behind.
-
-    Each gives three counts: all samples, those with a return, and those with a return beyond
-    `MIN_WALL_RANGE`, which are taken for walls.
-    """
-    counts = np.zeros((2, 3), np.int64)
-    for i in range(len(angles)):
-        if not WEDGE <= abs(angles[i]) <= math.pi - WEDGE:
-            side = 1 if abs(angles[i]) > WEDGE else 0
-            counts[side, 0] += 1
-            if ranges[i] > 0:
-                counts[side, 1] += 1
-            if ranges[i] > MIN_WALL_RANGE:
-                counts[side, 2] += 1
-    return (counts[0, 0], counts[0, 1], counts[0, 2]), (counts[1, 0], counts[1, 1], counts[1, 2])
 
 
 @kernel

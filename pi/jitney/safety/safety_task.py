@@ -110,7 +110,8 @@ class SafetyTask:
         state, scan = self._topics.state.latest, self._topics.scan.latest
         if state and scan:
             self._obstacle_memory.update(state, scan)
-        fault = sensor_fault_reason(self._runtime.now, state, scan, self._obstacle_memory.is_blank)
+        is_blank = self._obstacle_memory.cover.is_blank
+        fault = sensor_fault_reason(self._runtime.now, state, scan, is_blank)
         if fault and not self._lidar_health.latest.working:
             fault = self._lidar_health.latest.text  # the driver knows the cause
         self._topics.sensor_fault.update(fault)
