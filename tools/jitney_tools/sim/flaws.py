@@ -23,4 +23,5 @@ class Flaws(Section, frozen=True):
     least_speed: Annotated[float, Meta(ge=0, le=3)] = 0.0
     stiction_us: Annotated[float, Meta(ge=0, le=400)] = 0.0
     steering_play_deg: Annotated[float, Meta(ge=0, le=20)] = 0.0
+    wheel_runout_mm: Annotated[float, Meta(ge=0, le=5)] = 0.0  # off centre; only under MuJoCo
     softness: Annotated[float, Meta(ge=0, le=4)] = 1.0  # of the springs; 0 is a rigid chassis

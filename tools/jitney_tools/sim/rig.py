@@ -16,9 +16,11 @@ from jitney.parts import look_up_model
 from jitney.runtime.ports import LidarMeasurement, RegisterSample, RegisterSampling, SerialDevice
 from jitney_tools.sim import modem
 from jitney_tools.sim.body import Body
+from jitney_tools.sim.body_state import BodyState
 from jitney_tools.sim.emulators import DRIVE_EMULATORS, IMU_EMULATORS, LIDAR_EMULATORS
 from jitney_tools.sim.imu import I2cSampler, ImuEmulator
 from jitney_tools.sim.interface import EmulatorContext, Parts, SerialEmulator
+from jitney_tools.sim.mujoco_body import MujocoBody
 from jitney_tools.sim.overhead import OverheadEmulator
 from jitney_tools.sim.world import World
 
@@ -41,7 +43,10 @@ class Rig:
         for_body, for_lidar, for_imu, for_modem, for_tracker, for_drive = randoms
         self.modem, self.has_modem = modem.ModemEmulator(for_modem), parts.has_modem
         self.footprint = Vehicle.from_config(config).footprint
-        self.body = Body(config, start, 0.0, for_body, parts.exact, parts.flaws, world.scenery)
+        physics = MujocoBody if parts.physics == "mujoco" else Body
+        self.body: BodyState = physics(
+            config, start, 0.0, for_body, parts.exact, parts.flaws, world.scenery
+        )
         context = partial(EmulatorContext, config, parts, world, self.body)
         make_lidar = look_up_model(LIDAR_EMULATORS, "lidar", config.lidar.model)
         make_imu = look_up_model(IMU_EMULATORS, "imu", config.imu.model)
