@@ -56,17 +56,25 @@ class LoggedScan:
 class PointCloud:
     """A deskewed scan: (N, 2) points in the car's frame, and the car's pose at `time`.
 
-    `origin` is the lidar's position in the car's frame.
+    `origin` is the lidar's position in the car's frame. `floor` has the returns that are, or may
+    be, of the floor: they show free space up to them, and no obstacle. `open_lines` has the ends,
+    (K, 4), of the lines that were once taken for walls, and that a route may now cross.
     """
 
     time: float
     pose: Pose
     origin: tuple[float, float]
     points: Matrix
+    floor: Matrix = field(default_factory=lambda: np.empty((0, 2)))
+    open_lines: Matrix = field(default_factory=lambda: np.empty((0, 4)))
 
     def rays(self) -> Matrix:
         """Give the lidar's position and then each return, as (N + 1, 2) points placed by `pose`."""
         return transform_points(self.pose, np.vstack([self.origin, self.points]))
+
+    def floor_rays(self) -> Matrix:
+        """Give the lidar's position and then each return of the floor, placed by `pose`."""
+        return transform_points(self.pose, np.vstack([self.origin, self.floor]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,6 +34,7 @@ from jitney.localization.ekf import (
 )
 from jitney.localization.lidar_odometry import LidarOdometry
 from jitney.localization.wheel_encoder import WheelEncoder
+from jitney.perception.floor_filter import FloorFilter
 from jitney.perception.prediction import points_outside_discs
 from jitney.perception.tracking import ObstacleTracker
 from jitney.runtime.supervisor import Supervisor
@@ -64,7 +65,9 @@ class Localizer:
         self._topics = topics
         self._vehicle = vehicle
         self._manager = manager
-        self._odometry = LidarOdometry(runtime.now)
+        self._floor_filter = FloorFilter(vehicle.footprint.front - config.lidar_mount[0])
+        topics.no_path_at.listen(lambda _: self._floor_filter.probe())
+        self._odometry = LidarOdometry(runtime.now, self._floor_filter)
         self._attitude_filter = AttitudeFilter()
         self._tracker, self._jobs = ObstacleTracker(), jobs
         self._steering_model = ActuatorModel(vehicle)
@@ -134,6 +137,7 @@ class Localizer:
             ignored = np.vstack([ignored, peers])
 
         # 3. Lidar odometry: predict, deskew, run ICP, and update the EKF and the local map.
+        is_at_rest = self._floor_filter.maps_untried_lines = self.is_resting()
         registered = self._odometry.register_scan(scan, self._recent_history(), noise, ignored)
         cloud = registered.cloud
 
@@ -144,13 +148,17 @@ class Localizer:
 
         # 5. Localise on the map, or extend it, by the static part of the scan.
         cloud = self._tracker.static_cloud(cloud)
-        has_jumped = self._manager.add_scan(replace(registered, cloud=cloud))
+        # A car at rest cannot try its lines, and its map should show them meanwhile.
+        drawn = np.vstack([cloud.points, registered.untried_points]) if is_at_rest else cloud.points
+        floor = cloud.floor[:0] if is_at_rest and len(registered.untried_points) else cloud.floor
+        mapped = replace(cloud, points=drawn, floor=floor)
+        has_jumped = self._manager.add_scan(replace(registered, cloud=mapped))
 
         # 6. Publish. Unless the pose has jumped, the state is left to dead reckoning's task.
         if has_jumped:
             self._publish_state()
         self._publish_tracks()
-        return cloud
+        return replace(cloud, open_lines=self._floor_filter.open_lines(cloud.pose))
 
     async def _finish_scan(self, cloud: PointCloud) -> None:
         """Yield to the control task, and then do the slow map work and publish the cloud."""
@@ -209,6 +217,8 @@ class Localizer:
         if gyro:
             self._dead_reckon_to(gyro.time)
             self._attitude_filter.update(gyro, self._odometry.ekf.corrected_rates(*self._rates)[0])
+            if attitude := self._attitude_filter.attitude:
+                self._floor_filter.add_attitude(attitude)
 
     def _fresh_attitude(self) -> Attitude | None:
         """The estimate of the pitch and roll, unless there is none or the IMU has fallen silent."""

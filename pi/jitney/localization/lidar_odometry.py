@@ -5,17 +5,19 @@ but is never moved by a map or a loop closure.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from jitney.core.geometry import Pose, angle_difference, transform_points
-from jitney.core.kernels import Matrix
+from jitney.core.kernels import Indices, Matrix
 from jitney.core.messages import PointCloud, Scan
 from jitney.localization.deskew import deskewed
 from jitney.localization.ekf import OdometryEkf, ProcessNoise
 from jitney.localization.icp import GOOD_FIT, ScanMatch, match_scan_or_search
 from jitney.localization.surfels import add_surfels, empty_map, scan_surfels
+from jitney.perception.floor_filter import FloorFilter, SeenLines, Trust
 from jitney.perception.prediction import points_outside_discs
 
 NO_DISCS = np.empty((0, 3))
@@ -33,6 +35,9 @@ OUTLIER_FIT_DROP = 0.12  # below the usual fit: a scan that fits worse may be to
 MAX_OUTLIER_SCANS = 2  # in a row; with more, it is the view that has changed
 BLACKOUT_S = 0.8  # with no valid scan for so long, the car may have been carried
 KIDNAP_FIT_DROP = 0.15  # below the usual fit, after a blackout: then it probably was
+# Surfels that are matched of the lines that may be the floor: enough to go by where there is
+# nothing else, and too few to outvote what else there is.
+DOUBTFUL_SURFELS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +52,20 @@ class RegisteredScan:
     is_valid: bool  # it is neither a fragment of a turn, nor torn from two
     mean_inlier_weight: float  # a finer measure than `fit`
     may_be_kidnapped: bool  # it follows a blackout, and does not fit what was seen before
+    # How many of the last surfels lie on lines that have not yet shown themselves to be walls.
+    doubtful_surfels: int = 0
+    # Those of `cloud.floor` that have not yet been seen to move, and so may well be a wall's.
+    untried_points: Matrix = field(default_factory=lambda: np.empty((0, 2)))
+
+
+class _MatchedScan(NamedTuple):
+    """A deskewed scan in the car's frame, and its match."""
+
+    points: Matrix
+    surfels: Matrix
+    matched_surfels: Matrix  # without the floor's
+    lines: SeenLines
+    match: ScanMatch
 
 
 def is_graph_keyframe_apart(start: Pose, end: Pose) -> bool:
@@ -63,6 +82,12 @@ def step_covariance(step: Pose, covariance: Matrix) -> Matrix:
     distance = math.hypot(step.x, step.y)
     slip, twist = 0.003**2 + 0.01**2 * distance, 0.001**2 + 0.002**2 * (distance + abs(step.yaw))
     return np.asarray(covariance + np.diag([slip, slip, twist]))
+
+
+def _walls_first(surfels: Matrix, trusts: Indices) -> tuple[Matrix, int]:
+    """Drop the floor's surfels, and put those that may be the floor's last. Counts the latter."""
+    doubtful = surfels[(trusts != Trust.WALL) & (trusts != Trust.FLOOR)]
+    return np.vstack([surfels[trusts == Trust.WALL], doubtful]), len(doubtful)
 
 
 class _ScanQualityGate:
@@ -107,10 +132,14 @@ class _ScanQualityGate:
 
 
 class LidarOdometry:
-    """Tracks the pose from scan to scan, and keeps the local map that it matches against."""
+    """Tracks the pose from scan to scan, and keeps the local map that it matches against.
 
-    def __init__(self, time: float) -> None:
+    With no `floor_filter`, every return is taken for a wall's.
+    """
+
+    def __init__(self, time: float, floor_filter: FloorFilter | None = None) -> None:
         self.ekf = OdometryEkf(time)
+        self._floor_filter = floor_filter
         self._local_map = empty_map()
         self._keyframe_pose = Pose()
         self._keyframe_count = 0
@@ -131,36 +160,53 @@ class LidarOdometry:
         self.ekf.predict(dead_reckoning, middle, noise)
 
         # 2. Deskew, match by ICP, and update the EKF.
-        points, surfels, match = self._deskew_and_match(scan, dead_reckoning, ignored)
+        matched = self._deskew_and_match(scan, dead_reckoning, ignored)
+        match = matched.match
 
-        # 3. Validate the scan. The test for kidnapping comes first, as it needs the old means.
+        # 3. Set the floor's returns apart, now that the pose shows which lines have stayed put.
+        trusts = (
+            self._floor_filter.update(matched.lines, match.pose, middle)
+            if self._floor_filter
+            else []
+        )
+        labels = matched.lines.label(matched.points, trusts)
+        surfels, doubtful = _walls_first(
+            matched.surfels, matched.lines.label(matched.surfels, trusts)
+        )
+        is_floor = labels >= Trust.UNTRIED
+        cloud = PointCloud(
+            middle, match.pose, scan.origin, matched.points[~is_floor], matched.points[is_floor]
+        )
+
+        # 4. Validate the scan. The test for kidnapping comes first, as it needs the old means.
         may_be_kidnapped = len(surfels) > 0 and self._misfits_after_blackout(middle, match.fit)
         is_valid = self._quality.accept(len(surfels), match.fit)
         if is_valid:
             self._last_valid_at = middle
 
-        # 4. Update the local map.
+        # 5. Update the local map.
         is_keyframe = is_valid and self._is_keyframe(match.pose, match.fit)
         if is_keyframe:
             self._update_local_map(surfels, match.pose)
 
         return RegisteredScan(
-            cloud=PointCloud(middle, match.pose, scan.origin, points),
+            cloud=cloud,
             surfels=surfels,
             fit=match.fit,
             is_keyframe=is_keyframe,
             covariance=self.ekf.pose_covariance,
             is_valid=is_valid,
-            mean_inlier_weight=match.mean_inlier_weight(surfels),
+            mean_inlier_weight=match.mean_inlier_weight(matched.matched_surfels),
             may_be_kidnapped=may_be_kidnapped,
+            doubtful_surfels=doubtful,
+            untried_points=matched.points[labels == Trust.UNTRIED],
         )
 
     def _deskew_and_match(
         self, scan: Scan, dead_reckoning: Matrix, ignored: Matrix
-    ) -> tuple[Matrix, Matrix, ScanMatch]:
+    ) -> _MatchedScan:
         """Deskew a scan, match it and update the EKF; again, if that shows the deskewing wrong.
 
-        Returns the (N, 2) points and the (M, 5) surfels, both in the car's frame, and the match.
         A partial scan is not matched, and keeps the predicted pose.
         """
         predicted = self.ekf
@@ -174,13 +220,15 @@ class LidarOdometry:
             # Mask what moves, downsample, and estimate normals.
             static = points_outside_discs(points, before.pose, ignored) if len(ignored) else points
             surfels = scan_surfels(static, *scan.origin)
+            lines, trusted = self._without_floor(scan, points, surfels, before.pose)
             if self._quality.is_partial(len(surfels)):
                 self.ekf = predicted
-                return points, surfels, ScanMatch(guess, np.zeros((3, 3)), self._quality.mean_fit)
+                match = ScanMatch(guess, np.zeros((3, 3)), self._quality.mean_fit)
+                break
 
             # Run ICP against the local map, with the prediction as its prior.
             match = match_scan_or_search(
-                self._local_map, self._travelled, surfels, guess, covariance, self._quality.poor_fit
+                self._local_map, self._travelled, trusted, guess, covariance, self._quality.poor_fit
             )
 
             # Update the EKF, always from the prediction, so that the scan counts only once.
@@ -190,7 +238,24 @@ class LidarOdometry:
             change = self.ekf.corrected_rates(0.0, 0.0)[1] - before.corrected_rates(0.0, 0.0)[1]
             if abs(change) * (scan.time - float(scan.times[0])) < MAX_RESIDUAL_SKEW:
                 break
-        return points, surfels, match
+        return _MatchedScan(points, surfels, trusted, lines, match)
+
+    def _without_floor(
+        self, scan: Scan, points: Matrix, surfels: Matrix, pose: Pose
+    ) -> tuple[SeenLines, Matrix]:
+        """Find a scan's boundary lines, and choose the surfels to match at about this pose.
+
+        Those of the floor are left out, and those of lines that may be the floor are thinned.
+        """
+        if self._floor_filter is None:
+            return SeenLines([], np.empty((0, 7)), scan.origin), surfels
+        lines = self._floor_filter.find_lines(points, scan.times[scan.ranges > 0], scan.origin)
+        labels = lines.label(surfels, self._floor_filter.expected_trust(lines, pose))
+        is_kept = labels == Trust.WALL
+        doubtful = np.flatnonzero(~is_kept & (labels != Trust.FLOOR))
+        stride = len(doubtful) // DOUBTFUL_SURFELS + 1
+        is_kept[doubtful[stride // 2 :: stride]] = True
+        return lines, surfels[is_kept]
 
     def _misfits_after_blackout(self, time: float, fit: float) -> bool:
         """Whether a scan follows a long gap in valid scans, and fits much worse than usual."""

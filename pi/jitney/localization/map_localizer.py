@@ -170,7 +170,7 @@ class MapLocalizer:
         found = self._reference.match(registered.surfels, guess, DRIFT_COVARIANCE)
         if found.fit > POOR_FIT:
             self.map_to_odom = found.pose.compose(seen.pose.inverse())
-        score = _score_on_mapped_ground(self._reference.agreement(seen.as_view(), found.pose))
+        score = _score_on_mapped_ground(self._agreement(registered, found.pose))
         if score is None:
             if seen.pose.distance_to(self._last_mapped_pose) > MAX_DISTANCE_OFF_MAP:
                 self._set_lost(OFF_THE_MAP, REENTRY_SCORE)
@@ -199,7 +199,7 @@ class MapLocalizer:
             INITIAL_POSE_COVARIANCE,
             widely=True,
         )
-        agreement = self._reference.agreement(seen.as_view(), found.pose)
+        agreement = self._agreement(registered, found.pose)
         score = agreement.score / max(agreement.mapped, 1.0 if self._is_whole else 0.6)
         # Only once a search has found no place on the map may it be on new ground.
         is_new_ground = self._may_be_unmapped and self.lost_reason == NO_FIT
@@ -207,6 +207,11 @@ class MapLocalizer:
             self._set_localized(found.pose, seen.pose, agreement.score)
         elif is_new_ground and registered.is_valid and agreement.mapped < MIN_MAPPED_SHARE:
             self._set_localized(self.map_to_odom.compose(seen.pose), seen.pose, 0.0)
+
+    def _agreement(self, registered: RegisteredScan, pose: Pose) -> MapAgreement:
+        """How well a scan agrees with the map at `pose`, allowing for what may be the floor."""
+        view = SurfelScan.of(registered).as_view()
+        return self._reference.agreement(view, pose, registered.doubtful_surfels)
 
     def _set_localized(self, pose: Pose, odometry: Pose, score: float) -> None:
         """Stop being lost, and set `map_to_odom` so that `odometry` falls on the map's `pose`."""

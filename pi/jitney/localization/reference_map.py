@@ -100,14 +100,17 @@ class ReferenceMap:
         matcher = match_scan_or_search if widely else match_scan
         return matcher(self._submap.table, self._submap.now, surfels, guess, covariance)
 
-    def agreement(self, view: Matrix, pose: Pose) -> MapAgreement:
+    def agreement(self, view: Matrix, pose: Pose, doubtful: int = 0) -> MapAgreement:
         """Ray-cast scan points from `pose` on the map, and count how many confirm the map.
 
-        `view` is (N, 7) in the car's frame, as `merged_view` makes it.
+        `view` is (N, 7) in the car's frame, as `merged_view` makes it. Its last `doubtful` rows may
+        be of the floor, so those of them that lie in free space are left out.
         """
         grid = self.grid
         return MapAgreement(
-            *_agreement_shares(grid.cells, grid.resolution, view, grid.origin.step_to(pose))
+            *_agreement_shares(
+                grid.cells, grid.resolution, view, grid.origin.step_to(pose), doubtful
+            )
         )
 
 
@@ -144,14 +147,15 @@ def _view_rows(surfels: Matrix, pose: Pose, lidar_x: float, lidar_y: float) -> M
 
 @kernel
 def _agreement_shares(
-    cells: Int8Grid, resolution: float, view: Matrix, pose: Pose
+    cells: Int8Grid, resolution: float, view: Matrix, pose: Pose, doubtful: int
 ) -> tuple[float, float, float]:
     """The fractions of a scan's rays that end on walls, end in free space, and cross walls.
 
-    `view` is (N, 7) in the car's frame. `pose` is the car's, relative to the grid's corner.
+    `view` is (N, 7) in the car's frame. `pose` is the car's, relative to the grid's corner. Of
+    the last `doubtful` rays, those that end in free space do not count at all.
     """
     cos, sin = math.cos(pose.yaw), math.sin(pose.yaw)
-    on_walls = in_the_open = through_walls = 0
+    on_walls = in_the_open = through_walls = floor = 0
     for i in range(len(view)):
         x, y, nx, ny = transformed_surfel(view, i, pose, cos, sin)
         x, y = x / resolution, y / resolution
@@ -164,9 +168,11 @@ def _agreement_shares(
             on_walls += 1
         elif _crosses_a_wall(cells, x0, y0, dx, dy, steps):
             through_walls += 1
+        elif i >= len(view) - doubtful:
+            floor += 1
         elif _cell_at(cells, x, y) != UNKNOWN:
             in_the_open += 1
-    count = max(len(view), 1)
+    count = max(len(view) - floor, 1)
     return on_walls / count, in_the_open / count, through_walls / count
 
 

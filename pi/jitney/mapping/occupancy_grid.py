@@ -33,6 +33,7 @@ MIN_EVIDENCE, MAX_EVIDENCE = -5, 8  # so 3 hits always make a wall, and 8 misses
 STRAY_DEPTH_CELLS = 3  # behind a wall, in which range noise leaves false hits
 MAX_RAY_LENGTH = 25.0  # metres: farther out, a small error in yaw smears a wall
 GRAZING_SINE = 0.5  # below it a ray runs through the cells of the wall that it ends on
+FLOOR_RAY_SHARE = 0.92  # of a ray to the floor, that shows free space
 MAX_AREA_KM2 = 1.0  # 400 megapixels
 RETURN_S = 3e-7  # the cost as `Work` of casting one ray
 
@@ -65,12 +66,19 @@ class OccupancyGrid:
 
     def add(self, cloud: PointCloud) -> None:
         """Ray-cast one scan into the grid. The cloud's pose is on the map."""
-        rays = self.lattice.world_to_cells(cloud.rays())
+        self._scans += 1
+        places = self._cells_of(cloud.rays())
+        _cast_rays(self._evidence.array, places, 1 + self._scans % 127)
+        if len(cloud.floor):
+            places = self._cells_of(cloud.floor_rays())
+            _cast_floor_rays(self._evidence.array, places, 1 + self._scans % 127)
+
+    def _cells_of(self, rays: Matrix) -> Matrix:
+        """Grow the grid to hold the rays that are not too long, and give them in its cells."""
+        rays = self.lattice.world_to_cells(rays)
         rays = rays[np.hypot(*(rays - rays[0]).T) < MAX_RAY_LENGTH / self.lattice.resolution]
         self._seen = bounding_box(rays).union(self._seen) if self._seen else bounding_box(rays)
-        places = self._evidence.grow_to_fit(rays)
-        self._scans += 1
-        _cast_rays(self._evidence.array, places, 1 + self._scans % 127)
+        return self._evidence.grow_to_fit(rays)
 
     def crop(self, box: CellBox) -> Int8Grid:
         """A copy of the cells in a box, each as free, occupied or unknown."""
@@ -102,6 +110,19 @@ def _cast_rays(counts: EvidenceCells, rays: Matrix, scan: int) -> None:
                 _add_evidence(counts, row, column, MISS, scan)
         if slant >= GRAZING_SINE:
             _erode_behind_wall(counts, rays[i, 0], rays[i, 1], dx, dy, scan)
+
+
+@kernel
+def _cast_floor_rays(counts: EvidenceCells, rays: Matrix, scan: int) -> None:
+    """Count a miss in the cells that rays to the floor cross, but for the last of each ray.
+
+    Those last cells are left alone, as the return may yet turn out to be a wall's.
+    """
+    x0, y0 = rays[0, 0], rays[0, 1]
+    for i in range(1, len(rays)):
+        steps, dx, dy = ray_steps(x0, y0, rays[i, 0], rays[i, 1])
+        for step in range(int(FLOOR_RAY_SHARE * steps)):
+            _add_evidence(counts, int(y0 + step * dy), int(x0 + step * dx), MISS, scan)
 
 
 @no_alloc_helper

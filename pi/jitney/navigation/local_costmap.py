@@ -35,6 +35,7 @@ async def update_local_costmap(
         if state and not state.lost_reason:
             _clear_track_trails(costmap, topics.tracks.latest, known_ids)
             known_ids = topics.tracks.latest.ids
+            costmap.clear_floor(cloud)
             costmap.mark_and_clear(cloud)
         topics.local_costmap.publish(costmap.snapshot_near(cloud.pose, radius).clearance())
 

@@ -27,6 +27,7 @@ from jitney.core.grid import (
 from jitney.core.kernels import Int8Grid, Matrix, kernel
 from jitney.core.messages import PointCloud
 from jitney.planning.clearance import Clearance, Mask, clearance_of
+from jitney.planning.open_lines import erase_cells, open_cells
 
 MARK_RANGE = 5.0  # m; farther out, the lidar's noise would narrow doors
 CLEAR_RANGE = 7.0  # m; beyond the marking range, so that whatever is marked can be cleared
@@ -72,6 +73,7 @@ class Costmap:
     def set_base_map(self, base: Grid | GrowingMap) -> None:
         """Replace the map layer. This empties the obstacle layer, and keeps the keep-outs."""
         self._base, self.lattice, self._obstacle_layer = base, base.lattice, GrowingArray(np.int8)
+        self._open_cells = np.empty((0, 2))
         self.set_keep_out_zones(self._zones)
 
     def set_keep_out_zones(self, zones: list[Matrix]) -> None:
@@ -106,6 +108,23 @@ class Costmap:
         reached = rays[0] + np.array([[-clear], [clear]])
         shift = self._obstacle_layer.grow_to_fit(reached)[0] - reached[0]
         _mark_and_clear(self._obstacle_layer.array, rays + shift, mark, clear)
+
+    def clear_floor(self, cloud: PointCloud) -> None:
+        """Clear along a scan's rays to the floor, and open the lines that may be a ramp's.
+
+        Call it before `mark_and_clear`, so that a thing which stands on such a line stays marked.
+        """
+        if len(cloud.open_lines) or len(self._open_cells):
+            self._open_cells = open_cells(cloud, self.lattice)
+            erase_cells(self._obstacle_layer.array, self._obstacle_layer.box, self._open_cells)
+        if len(cloud.floor):
+            rays, clear = (
+                self.lattice.world_to_cells(cloud.floor_rays()),
+                CLEAR_RANGE / self.lattice.resolution,
+            )
+            reached = rays[0] + np.array([[-clear], [clear]])
+            shift = self._obstacle_layer.grow_to_fit(reached)[0] - reached[0]
+            _mark_and_clear(self._obstacle_layer.array, rays + shift, 0.0, clear)
 
     def clear_obstacles(self, around: Pose | None = None, radius: float = 0.0) -> None:
         """Empty the obstacle layer within `radius` of a pose along each axis, or everywhere."""
@@ -157,7 +176,9 @@ class Costmap:
         if isinstance(self._base, Grid):
             blocked = _merge_obstacle_layer(cells, obstacles)
         else:
-            blocked = (cells >= LIKELY_WALL) | (obstacles > 0)
+            blocked = cells >= LIKELY_WALL
+            erase_cells(blocked, box, self._open_cells)
+            blocked |= obstacles > 0
         if self._keep_out_layer.array.size:
             blocked |= self._keep_out_layer.crop(box) > 0
         return CostmapSnapshot(blocked, self.lattice.resolution, self.lattice.origin_of(box))

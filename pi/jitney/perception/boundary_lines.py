@@ -1,0 +1,170 @@
+"""The straight lines of a scan beyond which nothing is seen: the only places for floor returns.
+
+The lidar sweeps a plane, which cuts a flat floor or a ramp in a line, and no beam gets past that
+line. The outer walls of a room are such lines too. `floor_filter.py` tells them apart.
+
+A line is fitted in inverse range: it is the vector w for which 1 / range = w · direction. There the
+errors are even, as a small change of the lidar's tilt changes 1 / range alike at any range.
+"""
+
+import math
+
+import numpy as np
+
+from jitney.core.kernels import Indices, Matrix, Vector, kernel, kernel_helper, no_alloc_helper
+
+# The columns of a line: w, the x and y of its two ends, and the time of its middle.
+WX, WY, FIRST_X, FIRST_Y, LAST_X, LAST_Y, TIME = range(7)
+NOISE_SHARE, NOISE_FLOOR = 0.015, 0.001  # of 1 / range, and in 1/m: three times a lidar's noise
+BENT_SHARE, BENT_FLOOR = 0.04, 0.012  # likewise, for a floor line that rocking bends in mid-sweep
+MIN_RUN, MAX_SKIPPED = 8, 3  # returns in a row that begin a line, and strays among them
+MIN_RETURNS, MIN_LENGTH = 12, 0.5  # on a whole line; metres
+STRAYS, STRAY_SHARE = 3, 0.04  # that may lie beyond it, as ghosts do: a count, plus a share
+SAME_PASS = 0.45  # of the scan's time. Its two ends look the same way, at different tilts
+MAX_LINES = 12
+DIRECTION_X, DIRECTION_Y, INVERSE_RANGE = range(3)
+
+
+@kernel
+def find_boundary_lines(points: Matrix, times: Vector, lidar_x: float, lidar_y: float) -> Matrix:
+    """Find the straight lines beyond which a scan has no returns.
+
+    `points` is (N, 2) in sweep order, in the car's frame, and `times` is (N,). Returns (K, 7) with
+    the columns above. w is about the lidar, and the ends are in the car's frame.
+    """
+    beams, lines = _beams(points, lidar_x, lidar_y), np.empty((MAX_LINES, 7))
+    is_taken, count, first = np.zeros(len(beams), np.bool_), 0, 0
+    while first < len(beams) and count < MAX_LINES:
+        end, wx, wy = _grow_run(beams, first) if not is_taken[first] else (first + 1, 0.0, 0.0)
+        if end - first >= MIN_RUN and (wx != 0 or wy != 0):
+            low, high = _same_pass(times, (first + end) // 2)
+            if _extend_to_boundary(beams, times, low, high, wx, wy, lines[count]):
+                for i in range(low, high):
+                    is_taken[i] |= _is_on(beams, i, lines[count, WX], lines[count, WY], True)
+                for column in (FIRST_X, LAST_X):
+                    lines[count, column] += lidar_x
+                    lines[count, column + 1] += lidar_y
+                count += 1
+        first = end
+    return lines[:count]
+
+
+@kernel
+def label_points(
+    points: Matrix, lidar_x: float, lidar_y: float, lines: Matrix, labels: Indices, bent_from: int
+) -> Indices:
+    """Give each of (N, 2 or more) points the greatest label of the lines that it lies on, or 0.
+
+    A line whose label is `bent_from` or more takes in points as far off as a floor's may be.
+    """
+    beams, found = _beams(points, lidar_x, lidar_y), np.zeros(len(points), np.int64)
+    for k in range(len(lines)):
+        wx, wy, is_bent = lines[k, WX], lines[k, WY], labels[k] >= bent_from
+        for i in range(len(beams)):
+            if labels[k] > found[i] and _is_on(beams, i, wx, wy, is_bent):
+                found[i] = labels[k]
+    return found
+
+
+@kernel_helper
+def _beams(points: Matrix, lidar_x: float, lidar_y: float) -> Matrix:
+    """Each point as its unit direction from the lidar, and the inverse of its range: (N, 3)."""
+    beams = np.empty((len(points), 3))
+    for i in range(len(points)):
+        x, y = points[i, 0] - lidar_x, points[i, 1] - lidar_y
+        inverse = 1 / max(math.sqrt(x * x + y * y), 1e-6)
+        beams[i, DIRECTION_X], beams[i, DIRECTION_Y] = x * inverse, y * inverse
+        beams[i, INVERSE_RANGE] = inverse
+    return beams
+
+
+@no_alloc_helper
+def _grow_run(beams: Matrix, first: int) -> tuple[int, float, float]:
+    """Follow the returns from `first` while they keep in line. Returns the end index, and w."""
+    sums, wx, wy, end, count = (0.0, 0.0, 0.0, 0.0, 0.0), 0.0, 0.0, first + 1, 0
+    for i in range(first, len(beams)):
+        if count < 4:  # too few to fit a line to, so they need only be at about the same range
+            fits = abs(beams[i, INVERSE_RANGE] / beams[first, INVERSE_RANGE] - 1) < 0.1
+        else:
+            fits = _is_on(beams, i, wx, wy, False)
+        if fits:
+            sums, end, count = _with_beam(sums, beams, i), i + 1, count + 1
+            wx, wy = _solved(sums)
+        elif i - end >= MAX_SKIPPED:
+            break
+    return (end, wx, wy) if count >= MIN_RUN else (min(end, first + 2), 0.0, 0.0)
+
+
+@no_alloc_helper
+def _same_pass(times: Vector, middle: int) -> tuple[int, int]:
+    """The range of indices of the returns that were taken in one pass with number `middle`."""
+    reach_s, low, high = SAME_PASS * (times[-1] - times[0]), middle, middle
+    while low > 0 and times[middle] - times[low - 1] <= reach_s:
+        low -= 1
+    while high < len(times) and times[high] - times[middle] <= reach_s:
+        high += 1
+    return low, high
+
+
+@no_alloc_helper
+def _extend_to_boundary(
+    beams: Matrix, times: Vector, low: int, high: int, wx: float, wy: float, line: Vector
+) -> bool:
+    """Refit w to all the returns from `low` to `high` that lie on it, and fill in `line`.
+
+    Returns whether it is a boundary: long enough, and with next to nothing beyond it.
+    """
+    first = last = count = beyond = 0
+    for _ in range(3):
+        sums, first, count, beyond = (0.0, 0.0, 0.0, 0.0, 0.0), -1, 0, 0
+        for i in range(low, high):
+            if _is_on(beams, i, wx, wy, False):
+                sums, count = _with_beam(sums, beams, i), count + 1
+                first, last = (i if first < 0 else first), i
+            elif _nearer_by(beams, i, wx, wy) < 0 and not _is_on(beams, i, wx, wy, True):
+                beyond += 1
+        if count < MIN_RUN or beyond > 2 * count:
+            return False
+        wx, wy = _solved(sums)
+    line[WX], line[WY], line[TIME] = wx, wy, (times[first] + times[last]) / 2
+    for column, i in ((FIRST_X, first), (LAST_X, last)):
+        x, y = beams[i, DIRECTION_X], beams[i, DIRECTION_Y]
+        line[column], line[column + 1] = x / (wx * x + wy * y), y / (wx * x + wy * y)
+    length = math.hypot(line[LAST_X] - line[FIRST_X], line[LAST_Y] - line[FIRST_Y])
+    is_long = count >= MIN_RETURNS and MIN_LENGTH <= length < math.inf
+    return is_long and beyond <= STRAYS + STRAY_SHARE * count
+
+
+@no_alloc_helper
+def _nearer_by(beams: Matrix, i: int, wx: float, wy: float) -> float:
+    """How much greater a return's inverse range is than that of the line w, in its direction."""
+    on_line = wx * beams[i, DIRECTION_X] + wy * beams[i, DIRECTION_Y]
+    return float(beams[i, INVERSE_RANGE] - on_line)
+
+
+@no_alloc_helper
+def _is_on(beams: Matrix, i: int, wx: float, wy: float, is_bent: bool) -> bool:
+    """Whether a return lies on the line w: within noise or, if `is_bent`, as a floor's would."""
+    share, floor = (BENT_SHARE, BENT_FLOOR) if is_bent else (NOISE_SHARE, NOISE_FLOOR)
+    return bool(abs(_nearer_by(beams, i, wx, wy)) < share * beams[i, INVERSE_RANGE] + floor)
+
+
+_Sums = tuple[float, float, float, float, float]
+
+
+@no_alloc_helper
+def _with_beam(sums: _Sums, beams: Matrix, i: int) -> _Sums:
+    """Add a return to the normal equations of the least-squares fit of w."""
+    x, y, inverse = beams[i, DIRECTION_X], beams[i, DIRECTION_Y], beams[i, INVERSE_RANGE]
+    xx, xy, yy, xr, yr = sums
+    return xx + x * x, xy + x * y, yy + y * y, xr + x * inverse, yr + y * inverse
+
+
+@no_alloc_helper
+def _solved(sums: _Sums) -> tuple[float, float]:
+    """Solve the normal equations for w. It is (0, 0) if all the returns are in one direction."""
+    xx, xy, yy, xr, yr = sums
+    determinant = xx * yy - xy * xy
+    if determinant < 1e-12:
+        return 0.0, 0.0
+    return (yy * xr - xy * yr) / determinant, (xx * yr - xy * xr) / determinant

@@ -1,0 +1,289 @@
+"""Telling the floor from a wall, by whether a line in the scan stays where it is.
+
+The floor that a tilted lidar sees travels with the car. A ramp slides nearer and farther as the
+chassis rocks, and retreats as the car climbs it. A wall does neither. So each boundary line is
+followed from scan to scan in the odometry frame, and is trusted as far as it has shown itself to
+be a wall. The collision guard never hears of this: it stops for every return.
+
+Points and directions of the plane are complex numbers here.
+"""
+
+import cmath
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.core.geometry import Pose
+from jitney.core.kernels import Indices, Matrix, Vector
+from jitney.core.messages import Attitude
+from jitney.perception.boundary_lines import find_boundary_lines, label_points
+
+NEAREST_FLOOR = 0.7  # metres: a lidar 0.15 m up would need 12° of slope and tilt to see it nearer
+NEAREST_SIDE_FLOOR = 2.0  # metres: and 4° of roll, to see it alongside
+ACROSS = math.cos(math.radians(55))  # a line that faces within this angle lies across the way
+STEEPEST = math.radians(12)  # of a floor to the beam
+# A line has moved if it is off by the first, in metres, plus the second as a share of its range.
+STILL_WITHIN, STILL_SHARE = 0.04, 0.012
+PREDICTION_ERROR = 0.1  # metres more, before the scan has been matched
+# Metres that the car must move towards a line which stays put: a new one, and one that has moved.
+TRIAL_TRAVEL, RETRIAL_TRAVEL = 0.3, 1.5
+TURN_LEVER = 1.2  # metres of such travel that a radian of turning counts for
+# One line has become another if they differ by less in direction, and in inverse range (1/m).
+SAME_DIRECTION, SAME_INVERSE_RANGE = math.cos(math.radians(30)), 0.25
+FORGET_S = 1.0  # a line that is not trusted, once it is out of sight
+DIP_SCANS = 8  # over which a change of tilt counts, as the attitude's estimate drifts
+OPEN_S = 20.0  # for which the planner may cross a trusted line that has moved, or is to be probed
+MAX_TRACKS = 32
+
+
+class Trust(IntEnum):
+    """How far a boundary line is taken for a wall. A point on no such line is a `WALL`'s."""
+
+    WALL = 0  # it has been too near, or has stayed put through too great a tilt, to be the floor
+    STEADY = 1  # it has stayed put as the car moved, as a ramp may too. It is mapped and avoided
+    UNTRIED = 2  # the planner may cross it, and so find out
+    FLOOR = 3  # it has moved
+
+
+class Line(NamedTuple):
+    """A boundary line as one scan shows it. `normal` points away from the lidar."""
+
+    first: complex
+    last: complex
+    normal: complex
+    distance: float  # from the lidar, along the normal
+    is_across: bool  # the car's way, and not alongside it
+    dip: float | None  # the chassis's tilt towards it, if that is known
+
+    def placed(self, pose: Pose) -> "Line":
+        """This line of the car's frame, in the frame of the car's `pose`."""
+        turn, place = cmath.rect(1.0, pose.yaw), complex(pose.x, pose.y)
+        first, last = place + turn * self.first, place + turn * self.last
+        return Line(first, last, turn * self.normal, self.distance, self.is_across, self.dip)
+
+    @property
+    def tolerance(self) -> float:
+        """Metres by which noise may seem to move it."""
+        return STILL_WITHIN + STILL_SHARE * (self.distance + abs(self.last - self.first) / 2)
+
+    def offset_from(self, other: "Line") -> float:
+        """How far the shorter of two lines lies off the longer, at its worse end."""
+        if _dot(self.normal, other.normal) < SAME_DIRECTION:
+            return math.inf
+        is_shorter = abs(self.last - self.first) < abs(other.last - other.first)
+        short, long = (self, other) if is_shorter else (other, self)
+        return max(abs(_dot(end - long.first, long.normal)) for end in (short.first, short.last))
+
+    def resembles(self, other: "Line") -> bool:
+        """Whether the floor could have moved from the one line to the other, between two scans."""
+        is_parallel = _dot(self.normal, other.normal) > SAME_DIRECTION
+        return is_parallel and abs(1 / self.distance - 1 / other.distance) < SAME_INVERSE_RANGE
+
+
+class SeenLines(NamedTuple):
+    """One scan's boundary lines, as `Line`s in the car's frame and as the rows that they fit."""
+
+    lines: list[Line]
+    rows: Matrix
+    origin: tuple[float, float]
+
+    def label(self, points: Matrix, trusts: list[Trust]) -> Indices:
+        """Give each of (N, 2 or more) points the least trust of the lines that it lies on."""
+        labels = np.array(trusts, np.int64)
+        return label_points(points, *self.origin, self.rows, labels, int(Trust.FLOOR))
+
+
+@dataclass(eq=False)
+class _Track:
+    """A line in the odometry frame, where it was when its present trial began."""
+
+    line: Line
+    car: Pose  # at that time
+    trust: Trust
+    seen_at: float
+    latest: Line
+    dips: deque[float] = field(default_factory=lambda: deque(maxlen=DIP_SCANS))
+    is_mapped: bool = False
+    probed_at: float | None = None
+
+    def travel_to(self, car: Pose) -> float:
+        """How far the line would have moved in its trial, if it travelled with the car."""
+        step = complex(car.x - self.car.x, car.y - self.car.y)
+        return max(abs(_dot(step, self.line.normal)), TURN_LEVER * abs(car.yaw - self.car.yaw))
+
+    def has_withstood_tilt(self) -> bool:
+        """Whether the chassis has tilted by enough to have moved even the steepest floor."""
+        if not self.dips:
+            return False
+        floor_shift = self.latest.distance * (max(self.dips) - min(self.dips)) / STEEPEST
+        return floor_shift > 2 * self.latest.tolerance
+
+    def is_being_probed(self, time: float) -> bool:
+        return self.probed_at is not None and time - self.probed_at < OPEN_S
+
+
+class FloorFilter:
+    """Follows the boundary lines of successive scans, and says how far to trust each as a wall.
+
+    `nose` is the distance from the lidar to the farther end of the car.
+    """
+
+    def __init__(self, nose: float = 0.0) -> None:
+        self.maps_untried_lines = True  # whether the caller draws those on its map
+        self._nearest = max(NEAREST_FLOOR, nose + 0.35)  # so that the car can get that near
+        self._tracks: list[_Track] = []
+        self._retracted: list[tuple[float, Line]] = []  # mapped, and then seen to move: when
+        self._attitudes: deque[Attitude] = deque(maxlen=32)
+        self._time = 0.0
+
+    def add_attitude(self, attitude: Attitude) -> None:
+        """Note the chassis's pitch and roll. Without them a wall takes longer to prove itself."""
+        self._attitudes.append(attitude)
+
+    def find_lines(self, points: Matrix, times: Vector, origin: tuple[float, float]) -> SeenLines:
+        """Find the boundary lines among a scan's (N, 2) points, which are in the car's frame."""
+        rows, lines = find_boundary_lines(points, times, *origin), []
+        for wx, wy, first_x, first_y, last_x, last_y, time in rows.tolist():
+            distance = 1 / math.hypot(wx, wy)
+            normal, ends = (
+                complex(wx, wy) * distance,
+                (first_x + 1j * first_y, last_x + 1j * last_y),
+            )
+            is_across = abs(normal.real) > ACROSS
+            lines.append(Line(*ends, normal, distance, is_across, self._dip(normal, time)))
+        return SeenLines(lines, rows, origin)
+
+    def expected_trust(self, seen: SeenLines, predicted: Pose) -> list[Trust]:
+        """The trust in each line before the scan is matched, going by the predicted pose."""
+        trusts = []
+        for line in (each.placed(predicted) for each in seen.lines):
+            track = self._track_at(line, line.tolerance + PREDICTION_ERROR)
+            is_floor = any(each.trust is Trust.FLOOR for each in self._forerunners(line))
+            trust = track.trust if track else Trust.FLOOR if is_floor else Trust.UNTRIED
+            trusts.append(self._in_effect(trust, line))
+        return trusts
+
+    def update(self, seen: SeenLines, pose: Pose, time: float) -> list[Trust]:
+        """Follow the lines to a scan that has been matched at `pose`. Returns the trust in each."""
+        self._time, lines = time, [each.placed(pose) for each in seen.lines]
+        found = [self._track_at(line, line.tolerance) for line in lines]
+        strays = [line for line, track in zip(lines, found, strict=True) if track is None]
+        moved = self._drop_moved_tracks(strays, found)
+        trusts = []
+        for line, track in zip(lines, found, strict=True):
+            if track is None:
+                track = _Track(
+                    line, pose, Trust.FLOOR if line in moved else Trust.UNTRIED, time, line
+                )
+                self._tracks.append(track)
+            self._try(track, line, pose)
+            trust = self._in_effect(track.trust, line)
+            track.is_mapped |= trust <= (Trust.UNTRIED if self.maps_untried_lines else Trust.STEADY)
+            is_probed = trust is Trust.STEADY and track.is_being_probed(time)
+            trusts.append(Trust.UNTRIED if is_probed else trust)
+        self._forget()
+        return trusts
+
+    def probe(self) -> None:
+        """Let the planner cross the lines that may yet be ramps, so that the car goes to look.
+
+        Each gets one such chance. It is for when there is no other way to the goal.
+        """
+        for track in self._tracks:
+            if track.trust is Trust.STEADY and track.probed_at is None and track.latest.is_across:
+                track.probed_at = self._time
+
+    def open_lines(self, pose: Pose) -> Matrix:
+        """The lines that a map may show as walls, and that a route may cross all the same.
+
+        Returns (K, 4): the x and y of each end, in the frame of a car at the odometry's `pose`.
+        """
+        lines = [line for _, line in self._retracted]
+        for track in self._tracks:
+            is_probed = track.trust is Trust.STEADY and track.is_being_probed(self._time)
+            is_untrusted = self._in_effect(track.trust, track.latest) >= Trust.UNTRIED
+            if track.is_mapped and (is_probed or is_untrusted):
+                lines.append(track.latest)
+        ends = [line.placed(pose.inverse())[:2] for line in lines]
+        return np.array(ends, np.complex128).reshape(-1, 2).view(np.float64)
+
+    def _dip(self, normal: complex, time: float) -> float | None:
+        """How far the chassis leant towards a direction of the car's frame, at `time`."""
+        nearest = min(self._attitudes, key=lambda each: abs(each.time - time), default=None)
+        if nearest is None or abs(nearest.time - time) > 0.03:
+            return None
+        return -_dot(complex(nearest.pitch, nearest.roll), normal)
+
+    def _in_effect(self, trust: Trust, line: Line) -> Trust:
+        """The trust to act on. A line alongside is a wall until it moves, and so is a near one."""
+        if line.distance < (self._nearest if line.is_across else NEAREST_SIDE_FLOOR):
+            return Trust.WALL
+        return trust if line.is_across or trust is Trust.FLOOR else Trust.WALL
+
+    def _track_at(self, line: Line, within: float) -> _Track | None:
+        """The most trusted track that lies within so many metres of a line, if any."""
+        near = (track for track in self._tracks if line.offset_from(track.line) < within)
+        return min(near, key=lambda track: track.trust, default=None)
+
+    def _forerunners(self, line: Line) -> list[_Track]:
+        """The tracks of the last moment that may be the floor, and may have moved to this line."""
+        return [
+            track
+            for track in self._tracks
+            if track.trust is not Trust.WALL
+            and self._time - track.seen_at < FORGET_S
+            and line.resembles(track.latest)
+        ]
+
+    def _drop_moved_tracks(self, strays: list[Line], found: list[_Track | None]) -> list[Line]:
+        """Drop the tracks that have moved to one of `strays`, and return those lines.
+
+        If lines on opposite sides have both moved, it is the pose that is wrong, and none counts.
+        """
+        moves = [
+            (line, track)
+            for line in strays
+            for track in self._forerunners(line)
+            if track.trust is Trust.FLOOR or track not in found
+        ]
+        movers = {track for _, track in moves}
+        gone = [track for track in self._tracks if track in movers and track not in found]
+        self._tracks = [track for track in self._tracks if track not in gone]
+        lines = [line for line, _ in moves]
+        if any(_dot(a.normal, b.normal) < -SAME_DIRECTION for a in lines for b in lines):
+            return []
+        self._retracted += [(self._time, track.latest) for track in gone if track.is_mapped]
+        return lines
+
+    def _try(self, track: _Track, line: Line, car: Pose) -> None:
+        """Note that a track has stayed put, and trust it more if it has now earned that."""
+        track.latest, track.seen_at = line, self._time
+        if line.dip is None:
+            track.dips.clear()
+        else:
+            track.dips.append(line.dip)
+        trial = RETRIAL_TRAVEL if track.trust is Trust.FLOOR else TRIAL_TRAVEL
+        if line.distance < self._nearest or track.has_withstood_tilt():
+            track.trust = Trust.WALL
+        elif track.trust > Trust.STEADY and track.travel_to(car) > trial:
+            track.trust = Trust.STEADY
+        if track.trust is Trust.WALL or track.travel_to(car) > RETRIAL_TRAVEL:
+            track.line, track.car = line, car  # as the odometry drifts
+
+    def _forget(self) -> None:
+        """Drop the untrusted tracks that are out of sight, the oldest if there are too many."""
+        now = self._time
+        for track in self._tracks:
+            if track.trust is Trust.FLOOR and track.is_mapped and now - track.seen_at >= FORGET_S:
+                self._retracted.append((now, track.latest))
+        kept = [t for t in self._tracks if t.trust <= Trust.STEADY or now - t.seen_at < FORGET_S]
+        self._tracks = sorted(kept, key=lambda track: track.seen_at)[-MAX_TRACKS:]
+        self._retracted = [each for each in self._retracted if now - each[0] < OPEN_S]
+
+
+def _dot(a: complex, b: complex) -> float:
+    return a.real * b.real + a.imag * b.imag
