@@ -67,7 +67,7 @@ class Topics:
         self.safe_points: Topic[tuple[tuple[float, float], ...]] = Topic(())
         self.motion_authority = Topic(MotionAuthority())  # how far and fast the fleet allows
         self.route: Topic[Route | None] = Topic(None)
-        self.no_path_at = Topic(0.0)  # when a plan from a standstill last found no way
+        self.no_path_at = Topic(0.0)  # when a plan last found no way
         self.route_progress: Topic[RouteProgress | None] = Topic(None)
         self.progress = Topic(MissionProgress(MissionOutcome.ARRIVED, ()))
         self.teleop: Topic[DriveCommand | None] = Topic(None)  # a person's, in place of the route

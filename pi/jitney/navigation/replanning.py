@@ -288,11 +288,12 @@ class Replanner:
         A short search that fails tells nothing new, so the thorough one's reason stands.
         """
         now, took_s = self._runtime.now, self._runtime.now - pending.began
+        if not found.route:
+            self._topics.no_path_at.publish(now)
         if found.route:
             self.failure, self._quick_until = "", -math.inf
         elif not pending.is_quick:
             self.failure, self._quick_s = found.reason, max(QUICK_SHARE * took_s, MIN_QUICK_S)
-            self._topics.no_path_at.publish(now)
             # A planner that overruns would do so again, and leave another thread behind each time.
             if pending.splice_index is None and pending.job.result:
                 self._quick_until = now + min(QUICK_PERIOD_FACTOR * took_s, MAX_QUICK_PERIOD_S)

@@ -34,6 +34,7 @@ TRIAL_TRAVEL, RETRIAL_TRAVEL = 0.3, 1.5
 TURN_LEVER = 1.2  # metres of such travel that a radian of turning counts for
 # One line has become another if they differ by less in direction, and in inverse range (1/m).
 SAME_DIRECTION, SAME_INVERSE_RANGE = math.cos(math.radians(30)), 0.25
+NEW_S = 0.25  # over a scan, as one that begins in mid-line shows its old place and its new
 FORGET_S = 1.0  # a line that is not trusted, once it is out of sight
 DIP_SCANS = 8  # over which a change of tilt counts, as the attitude's estimate drifts
 OPEN_S = 20.0  # for which the planner may cross a trusted line that has moved, or is to be probed
@@ -102,10 +103,11 @@ class _Track:
     """A line in the odometry frame, where it was when its present trial began."""
 
     line: Line
-    car: Pose  # at that time
-    trust: Trust
-    seen_at: float
     latest: Line
+    car: Pose  # when the trial began
+    first_seen_at: float
+    seen_at: float
+    trust: Trust = Trust.UNTRIED
     dips: deque[float] = field(default_factory=lambda: deque(maxlen=DIP_SCANS))
     is_mapped: bool = False
     probed_at: float | None = None
@@ -171,15 +173,14 @@ class FloorFilter:
         """Follow the lines to a scan that has been matched at `pose`. Returns the trust in each."""
         self._time, lines = time, [each.placed(pose) for each in seen.lines]
         found = [self._track_at(line, line.tolerance) for line in lines]
-        strays = [line for line, track in zip(lines, found, strict=True) if track is None]
-        moved = self._drop_moved_tracks(strays, found)
+        tracks = [
+            track or _Track(line, line, pose, time, time)
+            for line, track in zip(lines, found, strict=True)
+        ]
+        self._note_moves(tracks)
+        self._tracks += [track for track in tracks if track not in self._tracks]
         trusts = []
-        for line, track in zip(lines, found, strict=True):
-            if track is None:
-                track = _Track(
-                    line, pose, Trust.FLOOR if line in moved else Trust.UNTRIED, time, line
-                )
-                self._tracks.append(track)
+        for line, track in zip(lines, tracks, strict=True):
             self._try(track, line, pose)
             trust = self._in_effect(track.trust, line)
             track.is_mapped |= trust <= (Trust.UNTRIED if self.maps_untried_lines else Trust.STEADY)
@@ -239,25 +240,27 @@ class FloorFilter:
             and line.resembles(track.latest)
         ]
 
-    def _drop_moved_tracks(self, strays: list[Line], found: list[_Track | None]) -> list[Line]:
-        """Drop the tracks that have moved to one of `strays`, and return those lines.
+    def _note_moves(self, seen: list[_Track]) -> None:
+        """Take for the floor each new track that has replaced a like one, which is dropped.
 
         If lines on opposite sides have both moved, it is the pose that is wrong, and none counts.
         """
         moves = [
-            (line, track)
-            for line in strays
-            for track in self._forerunners(line)
-            if track.trust is Trust.FLOOR or track not in found
+            (old, new)
+            for new in seen
+            if new.trust is Trust.UNTRIED and self._time - new.first_seen_at < NEW_S
+            for old in self._forerunners(new.line)
+            if old.trust is Trust.FLOOR or old not in seen
         ]
-        movers = {track for _, track in moves}
-        gone = [track for track in self._tracks if track in movers and track not in found]
-        self._tracks = [track for track in self._tracks if track not in gone]
-        lines = [line for line, _ in moves]
-        if any(_dot(a.normal, b.normal) < -SAME_DIRECTION for a in lines for b in lines):
-            return []
+        replaced = {old for old, _ in moves if old not in seen}
+        gone = [track for track in self._tracks if track in replaced]
+        self._tracks = [track for track in self._tracks if track not in replaced]
+        normals = [new.line.normal for _, new in moves]
+        if any(_dot(a, b) < -SAME_DIRECTION for a in normals for b in normals):
+            return
         self._retracted += [(self._time, track.latest) for track in gone if track.is_mapped]
-        return lines
+        for _, new in moves:
+            new.trust = Trust.FLOOR
 
     def _try(self, track: _Track, line: Line, car: Pose) -> None:
         """Note that a track has stayed put, and trust it more if it has now earned that."""
