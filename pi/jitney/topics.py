@@ -80,5 +80,6 @@ class Topics:
         self.applied_command = Topic(DriveCommand(0.0))  # the output, as the calibration reads it
         self.expected_rates = Topic(SpeedAndTurn())  # once the commands so far have taken effect
         self.sensor_fault = Topic("starting")  # why the sensors cannot be relied on, or ""
+        self.is_lidar_covered = Topic(True)  # all round, as against seeing open space
         self.guard_reason = Topic("")  # why the collision guard holds the car, or ""
         self.status = Topic(ModeStatus(Mode.MANUAL))

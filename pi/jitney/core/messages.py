@@ -157,6 +157,9 @@ class StateEstimate:
     lost_reason: str = ""  # why the pose cannot be trusted, if it cannot
     confidence: float = 1.0  # from 0 to 1: how well the last few scans fit the map
     attitude: Attitude | None = None  # None with no IMU, and until the car has first moved
+    # Metres that the pose may have drifted where no wall held it: one standard deviation.
+    position_sigma: float = 0.0
+    is_in_open_space: bool = False  # the lidar works, but sees too little to go by
 
 
 @dataclass(frozen=True)

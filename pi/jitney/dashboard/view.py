@@ -30,6 +30,7 @@ def motion(car: Car, scan_points: int = SCAN_POINTS) -> dict[str, Any]:
         "outcome": progress.outcome.value,
         "pose": state and [round(value, 3) for value in state.pose],
         "confidence": round(state.confidence, 2) if state else 0.0,
+        "position_sigma": round(state.position_sigma, 2) if state else 0.0,
         "speed": round(state.speed, 2) if state else 0.0,
         "goals": [[goal.x, goal.y, goal.yaw] for goal in progress.remaining],
         "scan": downsample(transform_points(cloud.pose, cloud.points), scan_points)

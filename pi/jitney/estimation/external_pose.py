@@ -6,6 +6,7 @@ from dataclasses import replace
 from jitney.core.geometry import Pose
 from jitney.core.grid import Grid
 from jitney.localization.lidar_odometry import RegisteredScan, is_graph_keyframe_apart
+from jitney.localization.pose_uncertainty import PoseUncertainty
 from jitney.mapping.occupancy_grid import OccupancyGrid
 
 GAIN = 0.2  # the share of its error that each report corrects, which smooths the tracker's noise
@@ -25,6 +26,7 @@ class ExternalPoseLocalizer:
         self.map = grid or OccupancyGrid()
         self.map_to_odom, self.lost_reason = frame or Pose(), UNTRACKED
         self._reported_at, self._outliers_in_a_row = -math.inf, MAX_OUTLIERS
+        self.uncertainty = PoseUncertainty()  # it never grows, as the tracker sees every motion
         self._drawn_from: Pose | None = None
 
     @property

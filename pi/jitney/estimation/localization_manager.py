@@ -6,10 +6,12 @@ from typing import Any
 from jitney.core.geometry import Pose
 from jitney.core.grid import Grid
 from jitney.core.keyframe_anchors import KeyframeAnchors
-from jitney.core.messages import ExternalPose
+from jitney.core.messages import ExternalPose, MissionOutcome, MissionProgress
 from jitney.estimation.external_pose import ExternalPoseLocalizer
 from jitney.localization.lidar_odometry import BLACKOUT_S, RegisteredScan
 from jitney.localization.map_localizer import MapLocalizer
+from jitney.localization.open_space import MAX_OPEN_DISTANCE, OPEN_TOO_FAR
+from jitney.localization.pose_uncertainty import GATE_SIGMAS
 from jitney.mapping.occupancy_grid import OccupancyGrid
 from jitney.mapping.online_mapper import OnlineMapper
 from jitney.mapping.pose_graph import PoseGraph
@@ -17,7 +19,7 @@ from jitney.runtime.jobs import Job
 from jitney.runtime.supervisor import Supervisor
 from jitney.topics import Topics
 
-POSE_JUMP = 0.5  # metres or radians: a larger correction is no mere drift, and stops the car
+POSE_JUMP = 0.5  # metres or radians beyond the uncertainty: a larger correction stops the car
 
 
 class LocalizationManager:
@@ -40,7 +42,17 @@ class LocalizationManager:
         self._last_valid_at = math.inf
         self.given_map = base if isinstance(base, Grid) else None
         self.map_number = 0  # it goes up just before another map takes the place of this one
+        self.is_in_open_space = False
+        self._open_distance, self._odometry = 0.0, Pose()  # since it last saw walls; its last pose
+        self._has_mission = False
         self._start_backend(base, start)
+        topics.progress.listen(self._on_progress)
+
+    @property
+    def lost_reason(self) -> str:
+        """Why the pose cannot be trusted, or "" if it can."""
+        is_too_far = self._open_distance > MAX_OPEN_DISTANCE and not self._has_external_pose
+        return self.backend.lost_reason or (OPEN_TOO_FAR if is_too_far else "")
 
     @property
     def map(self) -> Grid | OccupancyGrid:
@@ -104,6 +116,7 @@ class LocalizationManager:
         and its correction is published.
         """
         before, old_map = self.backend.map_to_odom, self.map
+        sigmas = self.backend.uncertainty.position_sigma, self.backend.uncertainty.yaw_sigma
         if self._job and self._job.done:
             self.backend.apply_job_result(self._job.result)
             self._job = None
@@ -114,7 +127,9 @@ class LocalizationManager:
         self._check_after_blackout(registered)
         self.backend.add_scan(registered)
         pose = registered.cloud.pose
-        return self._report_pose_jump(before.compose(pose), self.on_map(pose)) or is_redrawn
+        self._note_open_space(registered)
+        has_jumped = self._report_pose_jump(before.compose(pose), self.on_map(pose), *sigmas)
+        return has_jumped or is_redrawn
 
     def do_deferred_work(self) -> None:
         """Ray-cast queued scans into the map, and start any background search or optimisation.
@@ -128,7 +143,7 @@ class LocalizationManager:
 
     def _check_after_blackout(self, registered: RegisteredScan) -> None:
         """Ask for a search of the map after a gap in the scans, as the car may have been moved."""
-        if not registered.is_valid:
+        if not (registered.is_valid or registered.is_in_open_space):
             return
         had_blackout = registered.cloud.time - self._last_valid_at > BLACKOUT_S
         self._last_valid_at = registered.cloud.time
@@ -137,12 +152,34 @@ class LocalizationManager:
         if had_blackout and not registered.may_be_kidnapped:  # a kidnapped car searches in any case
             self.backend.request_global_check()
 
-    def _report_pose_jump(self, before: Pose, after: Pose) -> bool:
-        """Publish a pose jump if the two poses are far apart, and return whether they are."""
+    def _note_open_space(self, registered: RegisteredScan) -> None:
+        """Add up the distance that the car has gone since it last saw walls."""
+        self.is_in_open_space = registered.is_in_open_space
+        if registered.is_in_open_space:
+            self._open_distance += self._odometry.distance_to(registered.cloud.pose)
+        elif registered.is_valid:
+            self._open_distance = 0.0
+        self._odometry = registered.cloud.pose
+
+    def _on_progress(self, progress: MissionProgress) -> None:
+        """When a mapping car sets out on a mission, measure its drift from there."""
+        had_mission = self._has_mission
+        self._has_mission = progress.outcome is MissionOutcome.UNDER_WAY
+        if self._has_mission and not had_mission and isinstance(self.backend, OnlineMapper):
+            self.backend.measure_drift_from_here()
+
+    def _report_pose_jump(
+        self, before: Pose, after: Pose, position_sigma: float = 0.0, yaw_sigma: float = 0.0
+    ) -> bool:
+        """Return whether two poses are far apart. Publish a pose jump unless drift explains it.
+
+        The standard deviations are those of the pose `before`.
+        """
         x, y, turn = before.step_to(after)
-        if has_jumped := max(math.hypot(x, y), abs(turn)) > POSE_JUMP:
-            self._topics.pose_jump.publish(math.hypot(x, y))
-        return has_jumped
+        distance, turn = math.hypot(x, y), abs(turn)
+        if max(distance - GATE_SIGMAS * position_sigma, turn - GATE_SIGMAS * yaw_sigma) > POSE_JUMP:
+            self._topics.pose_jump.publish(distance)
+        return max(distance, turn) > POSE_JUMP
 
     def _start_backend(self, base: Grid | PoseGraph, frame: Pose | None) -> None:
         """Make the localiser or mapper for this map, with `frame` as its first map-to-odom."""

@@ -138,6 +138,7 @@ class Localizer:
 
         # 3. Lidar odometry: predict, deskew, run ICP, and update the EKF and the local map.
         is_at_rest = self._floor_filter.maps_untried_lines = self.is_resting()
+        self._odometry.may_be_covered = self._topics.is_lidar_covered.latest
         registered = self._odometry.register_scan(scan, self._recent_history(), noise, ignored)
         cloud = registered.cloud
 
@@ -277,6 +278,8 @@ class Localizer:
         odometry = Pose(*ekf.corrected_history(self._recent_history())[-1, 1:].tolist())
         pose = self._manager.on_map(odometry)
         motion = self._smooth_odometry, *ekf.corrected_rates(*self._rates)
-        trust = backend.lost_reason, backend.confidence
-        state = StateEstimate(self._runtime.now, pose, *motion, *trust, self._fresh_attitude())
+        trust = self._manager.lost_reason, backend.confidence
+        drift = backend.uncertainty.position_sigma, self._manager.is_in_open_space
+        attitude = self._fresh_attitude()
+        state = StateEstimate(self._runtime.now, pose, *motion, *trust, attitude, *drift)
         self._topics.state.publish(state)

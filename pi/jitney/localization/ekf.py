@@ -28,6 +28,7 @@ class MotionNoise(NamedTuple):
     proportional: float  # a share of the motion
     random_walk: float  # of the error in its rate, per root second
     correlation_s: float  # how long an error in its rate lasts
+    drift: float = 0.0  # for each metre that no scan match checks, mostly by a wrong calibration
 
 
 # A larger figure lets the scan match overrule that source sooner.
@@ -38,18 +39,22 @@ LOGGED_WHEEL_NOISE = MotionNoise(
 LOGGED_GYRO_NOISE = MotionNoise(
     per_scan=0.01, proportional=0.1, random_walk=0.002, correlation_s=30.0
 )
-GYRO_NOISE = MotionNoise(per_scan=0.002, proportional=0.02, random_walk=0.002, correlation_s=30.0)
+GYRO_NOISE = MotionNoise(
+    per_scan=0.002, proportional=0.02, random_walk=0.002, correlation_s=30.0, drift=0.002
+)
 # The car's models of its drive and its steering are used where it has no sensor for them.
 COMMANDED_SPEED_NOISE = MotionNoise(
-    per_scan=0.005, proportional=0.03, random_walk=0.2, correlation_s=2.0
+    per_scan=0.005, proportional=0.03, random_walk=0.2, correlation_s=2.0, drift=0.06
 )
-ENCODER_NOISE = MotionNoise(per_scan=0.005, proportional=0.03, random_walk=0.02, correlation_s=2.0)
+ENCODER_NOISE = MotionNoise(
+    per_scan=0.005, proportional=0.03, random_walk=0.02, correlation_s=2.0, drift=0.03
+)
 COMMANDED_STEERING_NOISE = MotionNoise(
-    per_scan=0.01, proportional=0.1, random_walk=0.3, correlation_s=1.0
+    per_scan=0.01, proportional=0.1, random_walk=0.3, correlation_s=1.0, drift=0.02
 )
 # With no source at all, the rates' errors are the rates themselves, and must follow quickly.
 CONSTANT_VELOCITY_NOISE = MotionNoise(
-    per_scan=0.03, proportional=0.2, random_walk=1.0, correlation_s=3.0
+    per_scan=0.03, proportional=0.2, random_walk=1.0, correlation_s=3.0, drift=0.5
 )
 
 

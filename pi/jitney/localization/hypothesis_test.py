@@ -14,6 +14,7 @@ from jitney.core.grid import Grid
 from jitney.core.kernels import Matrix
 from jitney.core.work import Work
 from jitney.localization.correlative_search import CorrelativeSearch
+from jitney.localization.drift_search import PoseFix, search_within
 from jitney.localization.global_localization import (
     PEAK_COVARIANCE,
     PEAK_S,
@@ -65,10 +66,8 @@ class Relocalizer:
         If the winner is where the car is already `believed` to be, the result is that of
         `check_for_slip`.
         """
-        if self._search is None:
-            self._search = CorrelativeSearch(self._reference.grid)
-            yield self._search.build_s
-        found = yield from localize_globally(self._search, self._reference, view, None)
+        search = yield from self._built_search()
+        found = yield from localize_globally(search, self._reference, view, None)
         if found is None or found.agreement.score < MIN_SCORE:
             return RelocalizationResult(None)
         if believed and is_same_place(found.pose, believed):
@@ -91,6 +90,18 @@ class Relocalizer:
         if hypothesis.agreement.score > enough and hypothesis.position_sigma < MAX_HYPOTHESIS_SIGMA:
             return RelocalizationResult(hypothesis)
         return RelocalizationResult(None)
+
+    def undo_drift(self, view: Matrix, believed: Pose, covariance: Matrix) -> Work[PoseFix | None]:
+        """Search for one scan's `view` within the `believed` pose's `covariance` on the map."""
+        search = yield from self._built_search()
+        return (yield from search_within(search, self._reference, view, believed, covariance))
+
+    def _built_search(self) -> Work[CorrelativeSearch]:
+        """The correlative search on this map, which is built when it is first needed."""
+        if self._search is None:
+            self._search = CorrelativeSearch(self._reference.grid)
+            yield self._search.build_s
+        return self._search
 
     def _refine(self, view: Matrix, guess: Pose) -> Work[PoseHypothesis]:
         """Refine `guess` by ICP from several starts along the least constrained direction.

@@ -16,6 +16,7 @@ from jitney.core.messages import PointCloud, Scan
 from jitney.localization.deskew import deskewed
 from jitney.localization.ekf import OdometryEkf, ProcessNoise
 from jitney.localization.icp import GOOD_FIT, ScanMatch, match_scan_or_search
+from jitney.localization.open_space import is_in_open_space
 from jitney.localization.surfels import add_surfels, empty_map, scan_surfels
 from jitney.perception.floor_filter import FloorFilter, SeenLines, Trust
 from jitney.perception.prediction import points_outside_discs
@@ -52,6 +53,9 @@ class RegisteredScan:
     is_valid: bool  # it is neither a fragment of a turn, nor torn from two
     mean_inlier_weight: float  # a finer measure than `fit`
     may_be_kidnapped: bool  # it follows a blackout, and does not fit what was seen before
+    information: Matrix = field(default_factory=lambda: np.zeros((3, 3)))  # of its match alone
+    drift_per_metre: tuple[float, float] = (0.0, 0.0)  # dead reckoning's, in metres and radians
+    is_in_open_space: bool = False  # it shows too little to go by, and nothing covers the lidar
     # How many of the last surfels lie on lines that have not yet shown themselves to be walls.
     doubtful_surfels: int = 0
     # Those of `cloud.floor` that have not yet been seen to move, and so may well be a wall's.
@@ -139,6 +143,8 @@ class LidarOdometry:
 
     def __init__(self, time: float, floor_filter: FloorFilter | None = None) -> None:
         self.ekf = OdometryEkf(time)
+        self.may_be_covered = True  # if the caller knows better, an empty scan is of open space
+        self._is_in_open_space = False
         self._floor_filter = floor_filter
         self._local_map = empty_map()
         self._keyframe_pose = Pose()
@@ -181,7 +187,8 @@ class LidarOdometry:
         # 4. Validate the scan. The test for kidnapping comes first, as it needs the old means.
         may_be_kidnapped = len(surfels) > 0 and self._misfits_after_blackout(middle, match.fit)
         is_valid = self._quality.accept(len(surfels), match.fit)
-        if is_valid:
+        self._is_in_open_space = self._sees_open_space(middle, surfels, match.fit)
+        if is_valid or self._is_in_open_space:
             self._last_valid_at = middle
 
         # 5. Update the local map.
@@ -198,6 +205,9 @@ class LidarOdometry:
             is_valid=is_valid,
             mean_inlier_weight=match.mean_inlier_weight(matched.matched_surfels),
             may_be_kidnapped=may_be_kidnapped,
+            information=match.information,
+            drift_per_metre=(noise.translation.drift, noise.rotation.drift),
+            is_in_open_space=self._is_in_open_space,
             doubtful_surfels=doubtful,
             untried_points=matched.points[labels == Trust.UNTRIED],
         )
@@ -261,6 +271,12 @@ class LidarOdometry:
         """Whether a scan follows a long gap in valid scans, and fits much worse than usual."""
         had_blackout = time - self._last_valid_at > BLACKOUT_S
         return had_blackout and fit < self._quality.mean_fit - KIDNAP_FIT_DROP
+
+    def _sees_open_space(self, time: float, surfels: Matrix, fit: float) -> bool:
+        """Whether a scan is of open space, and the view has faded to that with no blackout."""
+        if self.may_be_covered or time - self._last_valid_at > BLACKOUT_S:
+            return False
+        return is_in_open_space(self._is_in_open_space, surfels, fit)
 
     def _is_keyframe(self, pose: Pose, fit: float) -> bool:
         """Whether to add a scan to the local map.

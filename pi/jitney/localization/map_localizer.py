@@ -14,8 +14,10 @@ import numpy as np
 from jitney.core.geometry import Pose
 from jitney.core.grid import Grid
 from jitney.core.work import Work
+from jitney.localization.drift_search import PoseFix, is_adrift
 from jitney.localization.hypothesis_test import MIN_SCORE_GAIN, RelocalizationResult, Relocalizer
 from jitney.localization.lidar_odometry import RegisteredScan, is_graph_keyframe_apart
+from jitney.localization.pose_uncertainty import PoseUncertainty, rotation
 from jitney.localization.reference_map import MapAgreement, ReferenceMap, SurfelScan, merged_view
 
 INITIAL_POSE_COVARIANCE = np.diag([0.2, 0.2, 0.1]) ** 2  # of a pose that is given, or lost
@@ -39,6 +41,8 @@ BREAK_SCANS = 3  # the car is lost if so many scans after a break all fit the ma
 VIEW_KEYFRAMES = 16  # merged for a search: about 7 m of travel, to tell like places apart
 SLIP_CHECK_KEYFRAMES = 2  # between checks for a slip; fewer would cost more time
 SEARCH_BACKOFF_S, MAX_SEARCH_BACKOFF_S = 0.5, 8.0  # between searches; it doubles, as they are dear
+MAX_VISIBLE_SIGMA = 0.02  # metres of drift that the walls in view could undo; more starts a search
+DRIFT_SEARCH_S = 0.4  # between such searches
 
 SEARCHING = "it is looking for its place on the map"
 AMBIGUOUS = "several places on the map look like this one: move the car, or say where it is"
@@ -59,7 +63,9 @@ class MapLocalizer:
         self.grid = grid
         self.map_to_odom = frame or Pose()  # where the odometry frame lies on the map
         self.lost_reason = SEARCHING  # why that cannot be trusted, if it cannot
+        self.uncertainty = PoseUncertainty()
         self._reference = ReferenceMap(grid)
+        self._drift_searched: RegisteredScan | None = None  # the scan of the last such search
         self._score, self._is_whole, self._may_be_unmapped = 0.0, is_whole, not is_whole
         # The score that it takes to be sure again at this same place.
         self._recovery_score = INITIAL_POSE_SCORE if frame else math.inf
@@ -81,6 +87,7 @@ class MapLocalizer:
     def add_scan(self, registered: RegisteredScan) -> None:
         """Correct `map_to_odom` by one scan or, while lost, relocalise near the last pose."""
         self._latest, seen = registered, SurfelScan.of(registered)
+        self.uncertainty.add_scan(registered)
         if registered.may_be_kidnapped and not self.lost_reason:
             self._set_lost(LOST, RECOVERY_SHARE * self._score)
             self._may_be_elsewhere = True
@@ -101,7 +108,7 @@ class MapLocalizer:
         elif self._recovery_score < math.inf and not self._may_be_elsewhere:
             self._try_local_recovery(registered, seen)
 
-    def background_job(self) -> Work[RelocalizationResult] | None:
+    def background_job(self) -> Work[RelocalizationResult | PoseFix | None] | None:
         """Return the slow work that is due, or None: a global search, or a check for local drift.
 
         Hand its result to `apply_job_result` before asking again.
@@ -109,6 +116,13 @@ class MapLocalizer:
         registered = self._latest
         if registered is None:
             return None
+        if self._may_undo_drift(registered):
+            self._drift_searched, axes = registered, rotation(self.map_to_odom.yaw)
+            return self._relocalizer.undo_drift(
+                SurfelScan.of(registered).as_view(),
+                self.map_to_odom.compose(registered.cloud.pose),
+                axes @ self.uncertainty.covariance @ axes.T,
+            )
         is_content = not self.lost_reason and self._score > SUSPECT_SCORE and self._confirm_in > 0
         must_search = not is_content and registered.cloud.time >= self._next_search_at
         must_check = not self.lost_reason and self._unchecked_keyframes >= SLIP_CHECK_KEYFRAMES
@@ -123,11 +137,14 @@ class MapLocalizer:
         self._backoff_s = min(2 * self._backoff_s, MAX_SEARCH_BACKOFF_S)
         return self._relocalizer.search_map(view, believed)
 
-    def apply_job_result(self, result: RelocalizationResult | None) -> None:
+    def apply_job_result(self, result: RelocalizationResult | PoseFix | None) -> None:
         """Adopt the pose that a `background_job` has found, or note why it found none.
 
         The result is ignored if the scans that it used have been discarded since.
         """
+        if isinstance(result, PoseFix):
+            self._apply_fix(result)
+            return
         searched, self._searched_from = self._searched_from, None
         if searched is None or result is None:
             return
@@ -136,6 +153,8 @@ class MapLocalizer:
             self._recovery_score = max(self._recovery_score, result.best_score - MIN_SCORE_GAIN)
         self._may_be_elsewhere = False
         if result.accepted:
+            if self.lost_reason:
+                self.uncertainty.pin(np.eye(3))
             self._confirm_in = VIEW_KEYFRAMES if self.lost_reason else self._confirm_in
             self._set_localized(result.accepted.pose, searched, result.accepted.agreement.score)
         elif self.lost_reason and result.is_ambiguous:
@@ -164,14 +183,30 @@ class MapLocalizer:
     def _relocalizer(self) -> Relocalizer:
         return Relocalizer(self._reference.grid)
 
+    def _may_undo_drift(self, registered: RegisteredScan) -> bool:
+        """Whether the walls in view could undo some of the drift, and a search for that is due."""
+        last = self._drift_searched
+        is_due = last is None or registered.cloud.time - last.cloud.time > DRIFT_SEARCH_S
+        is_usable = registered.is_valid and not (self.lost_reason or registered.is_in_open_space)
+        return is_due and is_usable and self.uncertainty.visible_sigma > MAX_VISIBLE_SIGMA
+
+    def _apply_fix(self, fix: PoseFix) -> None:
+        """Adopt the pose that a search within the uncertainty has found, unless lost meanwhile."""
+        if self._drift_searched and not self.lost_reason:
+            self.uncertainty.pin(fix.held, self.map_to_odom.yaw)
+            self.map_to_odom = fix.pose.compose(self._drift_searched.cloud.pose.inverse())
+
     def _track_pose(self, registered: RegisteredScan, seen: SurfelScan) -> None:
         """Correct `map_to_odom` by ICP, and declare the car lost if the scans stop agreeing."""
+        if registered.is_in_open_space:  # it is no judge of the pose
+            self._last_mapped_pose = seen.pose
+            return
         guess = self.map_to_odom.compose(seen.pose)
         found = self._reference.match(registered.surfels, guess, DRIFT_COVARIANCE)
         if found.fit > POOR_FIT:
             self.map_to_odom = found.pose.compose(seen.pose.inverse())
         score = _score_on_mapped_ground(self._agreement(registered, found.pose))
-        if score is None:
+        if score is None or is_adrift(self.uncertainty.covariance):  # then a misfit says nothing
             if seen.pose.distance_to(self._last_mapped_pose) > MAX_DISTANCE_OFF_MAP:
                 self._set_lost(OFF_THE_MAP, REENTRY_SCORE)
             return

@@ -73,6 +73,7 @@ class GraphBuilder:
                 node, graph.pose(node).step_to(start), np.eye(3) * 0.05**2
             )
         self._count = max((each.cloud.time for each in graph.keyframes), default=0.0)
+        self.last_match: tuple[int, ScanMatch] | None = None  # of the newest keyframe, by its node
         self._submap = SurfelSubmap()
         self._loop_detector = LoopClosureDetector()
         self._last_odometry: Pose | None = None
@@ -97,6 +98,7 @@ class GraphBuilder:
         nearby = self._match_nearby(registered.surfels, guess, covariance, drifts)
         closure = yield from self._find_loop_closure(registered, guess, drifts)
         yield KEYFRAME_S
+        self.last_match = closure or nearby
         self._closed_at = self._count if closure else self._closed_at
 
         # Merge it into the node that it revisits, or else add a node and its edges.

@@ -14,9 +14,11 @@ from jitney.core.geometry import Pose
 from jitney.core.keyframe_anchors import KeyframeAnchors
 from jitney.core.messages import PointCloud
 from jitney.core.work import Work
+from jitney.localization.drift_search import PoseFix
 from jitney.localization.hypothesis_test import RelocalizationResult
 from jitney.localization.lidar_odometry import RegisteredScan, is_graph_keyframe_apart
 from jitney.localization.map_localizer import BREAK_FIT, MapLocalizer
+from jitney.localization.pose_uncertainty import PoseUncertainty, held_directions
 from jitney.mapping.graph_builder import GraphBuilder
 from jitney.mapping.occupancy_grid import RETURN_S, OccupancyGrid
 from jitney.mapping.pose_graph import PoseGraph
@@ -28,6 +30,7 @@ REDRAW_ERROR, LEVER_ARM = 0.08, 5.0  # metres; the error is over a cell and a ha
 EASING, MIN_EASING = 0.1, 0.01
 KIDNAP_FIT = 0.3  # a share of inliers so low that the scan is of another place
 KEYFRAMES_PER_JOB = 20  # at most, so that a long backlog still gives results as it goes
+SURE_SIGMA = 0.03  # metres: keyframes that are mapped with less drift can undo the drift later
 
 
 class _PendingKeyframe(NamedTuple):
@@ -60,6 +63,9 @@ class OnlineMapper:
         self.graph, self.anchors = graph, KeyframeAnchors(graph.poses)
         self.occupancy = OccupancyGrid(graph.clouds())
         self.map_to_odom = self._optimized_map_to_odom = frame or Pose()
+        self.uncertainty = PoseUncertainty()  # since it began, or since `measure_drift_from_here`
+        self._has_drifted = False
+        self._sure_nodes = len(graph)  # the first so many were mapped before any of that drift
         self._map_localizer: MapLocalizer | None = None
         self._builder: GraphBuilder | None = None
         self._job_builder: GraphBuilder | None = None
@@ -101,8 +107,17 @@ class OnlineMapper:
         if self._map_localizer:
             self._map_localizer.request_global_check()
 
+    def measure_drift_from_here(self) -> None:
+        """Take the map so far as true, as when a goal is given on it.
+
+        The drift is kept in any direction in which the walls do not hold the car now.
+        """
+        self._sure_nodes, self._has_drifted = len(self.graph), False
+        self.uncertainty.pin(self.uncertainty.held)
+
     def add_scan(self, registered: RegisteredScan) -> None:
         """Update the pose by one scan and queue it for the map or, while lost, relocalise by it."""
+        self.uncertainty.add_scan(registered)
         if self._map_localizer:
             self._map_localizer.add_scan(registered)
             if self._map_localizer.lost_reason:
@@ -122,7 +137,7 @@ class OnlineMapper:
         while self._undrawn:
             self.occupancy.add(self._undrawn.pop(0))
 
-    def background_job(self) -> Work[GraphUpdate | RelocalizationResult] | None:
+    def background_job(self) -> Work[GraphUpdate | RelocalizationResult | PoseFix | None] | None:
         """The next job, if any: relocalising while lost, or else adding keyframes to the graph."""
         if self._map_localizer:
             return self._map_localizer.background_job()
@@ -133,13 +148,14 @@ class OnlineMapper:
         self._job_builder = self._builder
         return _update_graph(self._builder, keyframes, self.anchors)
 
-    def apply_job_result(self, result: GraphUpdate | RelocalizationResult | None) -> None:
+    def apply_job_result(self, result: GraphUpdate | RelocalizationResult | PoseFix | None) -> None:
         """Adopt a `background_job`'s result: a new pose graph and map, or a relocalised pose."""
         if not isinstance(result, GraphUpdate):
             if self._map_localizer:
                 self._map_localizer.apply_job_result(result)
         elif self._job_builder is self._builder:  # or else the car got lost meanwhile
             self.graph, self.anchors, self._optimized_map_to_odom, redrawn = result
+            self._pin_on_sure_ground()
             if redrawn:
                 self.occupancy, self.map_to_odom = redrawn, result.map_to_odom
                 self._drawn_at = -math.inf
@@ -147,12 +163,25 @@ class OnlineMapper:
                     self._queue_for_drawing(pending.registered) for pending in self._backlog
                 ]
 
+    def _pin_on_sure_ground(self) -> None:
+        """Clear the drift if the graph has just matched the car to ground mapped before it."""
+        self._has_drifted |= self.uncertainty.position_sigma > SURE_SIGMA
+        if not self._has_drifted:
+            self._sure_nodes = len(self.graph)
+        elif self._builder and self._builder.last_match:
+            node, match = self._builder.last_match
+            if node < self._sure_nodes:
+                self.uncertainty.pin(held_directions(match.information), self.map_to_odom.yaw)
+
     def _seems_kidnapped(self, registered: RegisteredScan) -> bool:
         """Whether the scans have stopped fitting so abruptly that the car may have been carried.
 
         In a place like the last one, the match soon slides into a fair fit. So the scans that were
         rejected as invalid count too.
         """
+        if registered.is_in_open_space:  # walls that come into range fit nothing at first
+            self._worst_fit = 1.0
+            return registered.may_be_kidnapped
         least = min(self._worst_fit, registered.fit)
         self._worst_fit = 1.0 if registered.is_valid else least
         return registered.may_be_kidnapped or (

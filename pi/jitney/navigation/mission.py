@@ -16,11 +16,17 @@ from jitney.topics import Topics
 # Well inside what is promised (0.5 m at a checkpoint, 0.25 at a goal), as the pose may be off.
 CHECKPOINT_TOLERANCE = 0.33
 GOAL_XY_TOLERANCE = GOAL_YAW_TOLERANCE = 0.12
+PROMISED_DISTANCE = 0.25  # metres from its goal, within which a car that has "arrived" stands
+ARRIVAL_SIGMAS = 2.0  # of the pose's uncertainty, which must fit within that too
 GOAL_TRIES = 3  # routes driven to their end, after which the tolerances are relaxed
 RELAXED_TOLERANCE_FACTOR = 1.7  # which keeps them within what is promised
 MAX_GOAL_SHIFT = 0.03  # metres and radians that a loop closure may move a goal off its route
 FINAL_APPROACH = 0.6  # metres: too short to steer for a goal that has moved, so see where it ends
 SLOW_PLAN = "the planner is taking long to find a path"
+UNSURE = (
+    "it may be {metres:.1f} m from its goal, as it has driven where it could not see itself move: "
+    "put something like a box beside the way, and map that"
+)
 
 
 class RouteProvider(Protocol):
@@ -152,7 +158,7 @@ class Mission:
         if self._router.has_arrived:
             self._goal_tries += 1
             if self._is_at_goal(state):
-                self._end(MissionOutcome.ARRIVED)
+                self._end_at_goal(state)
                 return
             self._router.replace(None)
             if self._goal_tries > GOAL_TRIES:
@@ -188,6 +194,14 @@ class Mission:
         yaw_error = abs(state.pose.step_to(goal.pose).yaw)
         facing = goal.yaw is None or yaw_error < factor * GOAL_YAW_TOLERANCE
         return near and facing and len(self._goals) == 1
+
+    def _end_at_goal(self, state: StateEstimate) -> None:
+        """End as arrived if the pose is sure enough for that, or else say how unsure it is."""
+        doubt = state.pose.distance_to(self._goals[0].pose) + ARRIVAL_SIGMAS * state.position_sigma
+        if doubt <= PROMISED_DISTANCE:
+            self._end(MissionOutcome.ARRIVED)
+        else:
+            self._end(MissionOutcome.FAILED, UNSURE.format(metres=math.ceil(10 * doubt) / 10))
 
     def _recover(self, action: RecoveryAction, state: StateEstimate) -> None:
         """Carry out one recovery action."""

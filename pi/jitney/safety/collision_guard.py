@@ -36,6 +36,7 @@ from jitney.safety.occluded_walls import with_occluded_walls
 STALE_SCAN_S = 0.3  # the car halts on an older scan: by then whole turns of the lidar are missing
 STALE_S = 0.15  # and on an older pose or command: three periods of the tasks that make them
 CRAWL_SPEED = 0.2  # m/s towards a blocked sector, where only the obstacle memory protects it
+OPEN_SPACE_SPEED = 1.0  # m/s on dead reckoning alone, where a cover on the lidar would not show
 BRAKE_ABOVE = 0.4  # m/s: below it coasting is quick, and braking might turn into reversing
 BRAKE_EXCESS = 0.25  # m/s over the speed that people allow; any less is shed by coasting
 MAX_REVERSAL_SPEED = 0.1  # m/s: a command the other way waits until the car is slower than this
@@ -122,6 +123,8 @@ class CollisionGuard:
 
         # 3. Clamp the request to the limits of speed and steering.
         wanted = self._within_limits(requested, scene.start.speed, commanded.turn_limits)
+        if state.is_in_open_space and abs(wanted.speed) > OPEN_SPACE_SPEED:
+            wanted = self._scaled(wanted, OPEN_SPACE_SPEED / abs(wanted.speed))
 
         # 4. Collision check: pass the command if the car could still stop after it.
         is_blind = self._is_lidar_covered_towards(wanted.speed)

@@ -1,6 +1,12 @@
-"""Notices that something covers the lidar: all round, or ahead of the car or behind it."""
+"""Notices that something covers the lidar: all round, or ahead of the car or behind it.
+
+A lidar in open space has no returns either. But walls fade out by range, while a cover takes them
+at once, or from close by. The floor, too, can come and go at once as the chassis pitches. It
+never fills more than half of the view, and what a dive shows of it is far off and brief.
+"""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -10,9 +16,20 @@ from jitney.core.messages import Scan
 WEDGE = math.radians(30)  # either side of straight ahead, and of straight behind
 MIN_WALL_RANGE = 0.8  # metres: a nearer person could fill the wedge, and then step away
 WALLED_SHARE, EMPTY_SHARE = 0.7, 0.03  # of a wedge's samples: mostly walls; next to no returns
-SUDDEN_S = 0.2  # walls that leave a wedge faster than this have been covered
-MIN_RETURNS = 10  # a scan with fewer is blank, whatever is usual
-BLANK_SHARE = 0.15  # of the usual number of returns; a scan with fewer is blank too
+SUDDEN_S = 0.2  # walls that leave the view faster than this have been covered
+MIN_RETURNS = 10  # a scan with fewer is empty, whatever is usual
+BLANK_SHARE = 0.15  # of the usual number of returns; a scan with fewer is empty too
+
+SECTORS = 36  # of bearing
+FILLED_SHARE = 0.2  # of a sector's samples: more than ghosts give, and fewer than a dark wall
+NEAR_RANGE = 3.0  # metres: within any lidar's reach, and nearer than a dive shows the floor
+FADING_SHARE = 0.9  # of a scan's longest range: what is farther may be at the lidar's limit
+ENCLOSED_SECTORS = 20  # filled: over half of the view, so not the floor alone
+ONE_WALL_SECTORS = 6  # filled: a wall that is metres from fading
+ENCLOSED_FADE_S = 1.2  # at the least, for the walls all round to fade out at full speed
+STEADY_S = 2.0  # longer than any braking: what has been in view so long is no dive's floor
+RAMP_PITCH, RAMP_S = math.radians(2), 0.8  # such a change within so long is a ramp's foot or crest
+MAX_STEP_S = 0.1  # that one scan counts for, since a gap in the scans shows nothing fading
 
 
 class OcclusionDetector:
@@ -23,61 +40,122 @@ class OcclusionDetector:
 
     def __init__(self) -> None:
         self.is_occluded = False
-        self._walled_at = -math.inf
+        self._walled_at = self._empty_at = -math.inf
 
-    def update(self, time: float, samples: int, returns: int, walls: int) -> None:
+    def update(
+        self,
+        time: float,
+        samples: int,
+        returns: int,
+        walls: int,
+        is_near: bool = True,
+        is_on_ramp: bool = False,
+    ) -> None:
         """Set `is_occluded` if the walls in the wedge vanish at once, until returns resume.
 
         The counts are of one scan's samples in the wedge, those with a return, and those far enough
-        to be walls.
+        to be walls. Walls may be the floor if they are new and nothing `is_near`, or if they vanish
+        while the car pitches, as it `is_on_ramp`.
         """
-        if walls > WALLED_SHARE * samples:
+        is_steady = time - self._empty_at > STEADY_S
+        if walls > WALLED_SHARE * samples and (is_near or is_steady):
             self._walled_at = time
-        is_empty = returns < EMPTY_SHARE * samples
-        if not is_empty:
+        if returns >= EMPTY_SHARE * samples:
             self.is_occluded = False
-        elif time - self._walled_at < SUDDEN_S:
-            self.is_occluded = True
+            return
+        self._empty_at = time
+        self.is_occluded |= time - self._walled_at < SUDDEN_S and not is_on_ramp
 
 
 class CoverMonitor:
-    """Tests each scan for a covered lidar."""
+    """Tests each scan for a covered lidar. One that has yet to see anything counts as covered."""
 
     def __init__(self) -> None:
-        self.is_blank = False
+        self.is_blank = True
         self._usual_returns = 0.0
         self._ahead, self._behind = OcclusionDetector(), OcclusionDetector()
+        self._scanned_at, self._clock = -math.inf, 0.0  # the clock stands while no scans come
+        self._enclosed_at = self._walled_at = self._bare_at = -math.inf
+        self._pitches: deque[tuple[float, float]] = deque()  # each after its time
 
-    def update(self, scan: Scan) -> None:
-        returns = np.count_nonzero(scan.ranges > 0)
-        self.is_blank = bool(returns < max(MIN_RETURNS, BLANK_SHARE * self._usual_returns))
+    def update(self, scan: Scan, pitch: float | None = None) -> None:
+        """Judge a new scan. `pitch` is the chassis's in radians, if that is known."""
+        self._clock += min(scan.time - self._scanned_at, MAX_STEP_S)
+        self._scanned_at, is_on_ramp = scan.time, self._is_on_ramp(pitch)
+        returns, filled = _returns_and_filled_sectors(scan.angles, scan.ranges)
+        is_empty = returns < max(MIN_RETURNS, BLANK_SHARE * self._usual_returns)
+        self.is_blank = is_empty and (self.is_blank or self._had_walls_just_now(is_on_ramp))
         if not self.is_blank:
             self._usual_returns += 0.05 * (returns - self._usual_returns)
-        ahead, behind = _wedge_counts(scan.angles, scan.ranges)
-        self._ahead.update(scan.time, *ahead)
-        self._behind.update(scan.time, *behind)
+        self._note_walls(filled)
+        wedges = _wedge_counts(scan.angles, scan.ranges)
+        for detector, counts in zip((self._ahead, self._behind), wedges, strict=True):
+            samples, returns, walls, near = counts
+            is_near = near > EMPTY_SHARE * samples
+            detector.update(scan.time, samples, returns, walls, is_near, is_on_ramp)
 
     def is_occluded_towards(self, direction: float) -> bool:
         """Whether the lidar has been covered ahead (`direction` above 0), or else behind."""
         return self._ahead.is_occluded if direction > 0 else self._behind.is_occluded
 
+    def _note_walls(self, filled_sectors: int) -> None:
+        """Note the time if the view is enclosed, has long had a wall in it, or has none."""
+        if filled_sectors >= ENCLOSED_SECTORS:
+            self._enclosed_at = self._clock
+        if filled_sectors < ONE_WALL_SECTORS:
+            self._bare_at = self._clock
+        elif self._clock - self._bare_at > STEADY_S:
+            self._walled_at = self._clock
+
+    def _had_walls_just_now(self, is_on_ramp: bool) -> bool:
+        """Whether walls were in view so lately that they cannot have faded out by range."""
+        was_enclosed = self._clock - self._enclosed_at < ENCLOSED_FADE_S
+        return was_enclosed or (self._clock - self._walled_at < SUDDEN_S and not is_on_ramp)
+
+    def _is_on_ramp(self, pitch: float | None) -> bool:
+        """Record the pitch, and say whether it has just changed as at a ramp's foot or crest."""
+        if pitch is None:
+            return False
+        self._pitches.append((self._clock, pitch))
+        while self._clock - self._pitches[0][0] > RAMP_S:
+            self._pitches.popleft()
+        return abs(pitch - self._pitches[0][1]) > RAMP_PITCH
+
+
+@kernel
+def _returns_and_filled_sectors(angles: Vector, ranges: Vector) -> tuple[int, int]:
+    """Count a scan's returns, and its sectors that are filled by things well within range."""
+    returns, longest = 0, 0.0
+    for i in range(len(ranges)):
+        if ranges[i] > 0:
+            returns, longest = returns + 1, max(longest, ranges[i])
+    reach = max(FADING_SHARE * longest, NEAR_RANGE)
+    surplus = np.zeros(SECTORS)
+    for i in range(len(ranges)):
+        sector = math.floor(angles[i] / math.tau * SECTORS) % SECTORS
+        surplus[sector] += (1.0 if 0 < ranges[i] < reach else 0.0) - FILLED_SHARE
+    filled = 0
+    for sector in range(SECTORS):
+        filled += surplus[sector] > 0
+    return returns, filled
+
 
 @kernel
 def _wedge_counts(
     angles: Vector, ranges: Vector
-) -> tuple[tuple[int, int, int], tuple[int, int, int]]:
+) -> tuple[tuple[int, int, int, int], tuple[int, int, int, int]]:
     """Count a scan's samples within `WEDGE` of straight ahead, and then of straight behind.
 
-    Each gives three counts: all samples, those with a return, and those with a return beyond
-    `MIN_WALL_RANGE`, which are taken for walls.
+    Each gives four counts: all samples, those with a return, those with one beyond
+    `MIN_WALL_RANGE`, which are taken for walls, and those with one within `NEAR_RANGE`.
     """
-    counts = np.zeros((2, 3), np.int64)
+    counts = np.zeros((2, 4), np.int64)
     for i in range(len(angles)):
         if not WEDGE <= abs(angles[i]) <= math.pi - WEDGE:
             side = 1 if abs(angles[i]) > WEDGE else 0
             counts[side, 0] += 1
-            if ranges[i] > 0:
-                counts[side, 1] += 1
-            if ranges[i] > MIN_WALL_RANGE:
-                counts[side, 2] += 1
-    return (counts[0, 0], counts[0, 1], counts[0, 2]), (counts[1, 0], counts[1, 1], counts[1, 2])
+            counts[side, 1] += ranges[i] > 0
+            counts[side, 2] += ranges[i] > MIN_WALL_RANGE
+            counts[side, 3] += 0 < ranges[i] < NEAR_RANGE
+    ahead, behind = counts[0], counts[1]
+    return (ahead[0], ahead[1], ahead[2], ahead[3]), (behind[0], behind[1], behind[2], behind[3])

@@ -47,7 +47,7 @@ class ObstacleMemory:
             return
         self.scan = scan
         seen = deskewed(scan, self._history.rows)
-        self.cover.update(scan)
+        self.cover.update(scan, state.attitude.pitch if state.attitude else None)
         time = scan.time
         lidar = pose_at(self._history.rows, time).compose(Pose(*scan.origin))
         self._memory, self._points = _updated_memory(

@@ -111,6 +111,7 @@ class SafetyTask:
         if state and scan:
             self._obstacle_memory.update(state, scan)
         is_blank = self._obstacle_memory.cover.is_blank
+        self._topics.is_lidar_covered.update(is_blank)
         fault = sensor_fault_reason(self._runtime.now, state, scan, is_blank)
         if fault and not self._lidar_health.latest.working:
             fault = self._lidar_health.latest.text  # the driver knows the cause

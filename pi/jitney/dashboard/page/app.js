@@ -111,7 +111,8 @@ function show() {
   byId("words").textContent = lost ? "No link to the car" : car.words;
   const last = car.replay ? `replay at ${car.replay[0].toFixed(1)} s` : `${car.battery_volts?.toFixed(1) ?? "?"} V`;
   const noFit = car.confidence === null ? "fit not recorded" : "no fix";
-  const fit = car.confidence ? `fit ${Math.round(100 * car.confidence)}%` : noFit;
+  const doubt = car.position_sigma >= 0.05 ? ` ±${(2 * car.position_sigma).toFixed(1)} m` : "";
+  const fit = car.confidence ? `fit ${Math.round(100 * car.confidence)}%${doubt}` : noFit;
   byId("figures").textContent = lost ? "Trying again…" : `${Math.abs(car.speed).toFixed(1)} m/s · ${fit} · ${last}`;
   byId("pending").hidden = !tools.goals.length;
   byId("arm").hidden = car.armed;

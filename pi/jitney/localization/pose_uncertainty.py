@@ -1,0 +1,119 @@
+"""How far the pose may have drifted where the lidar could not see the car move.
+
+Walls hold a scan in some directions and leave it free in others: along a bare corridor, or every
+way in open space. The uncertainty grows in the free directions by dead reckoning's drift, and is
+cleared in those that the map holds again (solution remapping; Zhang, Kaess and Singh, 2016). The
+far smaller drift of scan matching itself is left out.
+
+A pose's error is written as x, y and `YAW_LEVER` times the yaw, so that all three are in metres.
+"""
+
+import math
+
+import numpy as np
+
+from jitney.core.geometry import Pose, angle_difference
+from jitney.core.kernels import Matrix, Vector
+from jitney.localization.lidar_odometry import RegisteredScan
+
+YAW_LEVER = 2.0  # metres: about the distance to the walls of a room
+HELD_SIGMA = 0.05  # metres: a match that is looser in some direction is free in it
+GATE_SIGMAS = 4.0  # a correction of up to so many standard deviations is mere drift
+_SCALE = np.array([1.0, 1.0, YAW_LEVER])
+
+
+def held_directions(information: Matrix) -> Matrix:
+    """The directions in which a match's 3x3 information holds the pose, as 0 to 3 unit rows."""
+    strengths, directions = np.linalg.eigh(information / np.outer(_SCALE, _SCALE))
+    return directions.T[strengths > HELD_SIGMA**-2]
+
+
+def pose_error(start: Pose, end: Pose) -> Vector:
+    """The difference between two poses, along their own frame's axes and all in metres."""
+    return _SCALE * (end.x - start.x, end.y - start.y, angle_difference(start.yaw, end.yaw))
+
+
+def shifted(pose: Pose, error: Vector) -> Pose:
+    """The pose moved by a `pose_error`."""
+    return Pose(*(error / _SCALE + pose).tolist())
+
+
+def rotation(yaw: float) -> Matrix:
+    """The 3x3 matrix that takes a `pose_error` from a frame at this yaw into its parent frame."""
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    return np.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])
+
+
+def position_sigma(covariance: Matrix) -> float:
+    """The position's standard deviation in metres, in the direction in which it is greatest."""
+    (xx, xy), (_, yy) = covariance[:2, :2].tolist()
+    return math.sqrt(max(xx + yy + math.hypot(xx - yy, 2 * xy), 0.0) / 2)
+
+
+class PoseUncertainty:
+    """The covariance of the pose's drift, along the odometry frame's axes.
+
+    Drift since the last keyframe is undone as soon as the local map holds a scan again. Drift
+    before that is built into the local map, and only `pin` clears it.
+    """
+
+    def __init__(self) -> None:
+        self.held = np.empty((0, 3))  # the directions in which the local map held the last scan
+        self._built_in, self._recent = np.zeros((3, 3)), np.zeros((3, 3))
+        self._pose: Pose | None = None
+
+    @property
+    def covariance(self) -> Matrix:
+        return self._built_in + self._recent
+
+    @property
+    def position_sigma(self) -> float:
+        return position_sigma(self.covariance)
+
+    @property
+    def yaw_sigma(self) -> float:
+        return math.sqrt(max(self.covariance[2, 2], 0.0)) / YAW_LEVER
+
+    @property
+    def visible_sigma(self) -> float:
+        """The part of the uncertainty, in metres, that the walls now in view could clear."""
+        return math.sqrt(max(np.trace(self.held @ self.covariance @ self.held.T), 0.0))
+
+    def add_scan(self, registered: RegisteredScan) -> None:
+        """Grow by the step to this scan, in the directions in which its match leaves it free."""
+        pose, self.held = registered.cloud.pose, held_directions(registered.information)
+        step, self._pose = pose_error(self._pose or pose, pose), pose
+        lever = np.eye(3)  # an error in the heading swings the step
+        lever[:2, 2] = -step[1] / YAW_LEVER, step[0] / YAW_LEVER
+        free = _free_of(self.held)
+        self._built_in = lever @ self._built_in @ lever.T
+        self._recent = free @ lever @ self._recent @ lever.T @ free
+        if len(self.held) < 3:
+            slip, twist = registered.drift_per_metre
+            self._grow(free @ (slip * step[0], slip * step[1], 0.0))
+            self._grow(free @ (0.0, 0.0, twist * YAW_LEVER * math.hypot(*step[:2])))
+        if registered.is_keyframe:
+            self._built_in, self._recent = self.covariance, np.zeros((3, 3))
+
+    def pin(self, held: Matrix, frame_yaw: float = 0.0) -> None:
+        """Clear the uncertainty in the `held` directions, as the pose has been corrected in them.
+
+        They are along the axes of a frame in which the odometry frame has the yaw `frame_yaw`.
+        """
+        free = _free_of(held @ rotation(frame_yaw))
+        self._built_in, self._recent = free @ self._built_in @ free, free @ self._recent @ free
+
+    def _grow(self, error: Vector) -> None:
+        """Add an error to the standard deviation in its direction, and not to the variance.
+
+        Dead reckoning errs the same way from one step to the next, so its errors do not cancel.
+        """
+        if (size := math.hypot(*error)) > 0:
+            direction = error / size
+            sigma = math.sqrt(max(direction @ self.covariance @ direction, 0.0))
+            self._recent = self._recent + (2 * sigma + size) * size * np.outer(direction, direction)
+
+
+def _free_of(held: Matrix) -> Matrix:
+    """The 3x3 projection onto the directions that the rows of `held` leave free."""
+    return np.asarray(np.eye(3) - held.T @ held)
