@@ -26,6 +26,7 @@ NEAREST_FLOOR = 0.7  # metres: a lidar 0.15 m up would need 12° of slope and ti
 NEAREST_SIDE_FLOOR = 2.0  # metres: and 4° of roll, to see it alongside
 ACROSS = math.cos(math.radians(55))  # a line that faces within this angle lies across the way
 STEEPEST = math.radians(12)  # of a floor to the beam
+DOWNHILL = math.radians(2)  # which is more than a chassis dives
 # A line has moved if it is off by the first, in metres, plus the second as a share of its range.
 STILL_WITHIN, STILL_SHARE = 0.04, 0.012
 PREDICTION_ERROR = 0.1  # metres more, before the scan has been matched
@@ -71,6 +72,11 @@ class Line(NamedTuple):
         """Metres by which noise may seem to move it."""
         return STILL_WITHIN + STILL_SHARE * (self.distance + abs(self.last - self.first) / 2)
 
+    @property
+    def is_downhill(self) -> bool:
+        """Whether the car's way slopes down to it, so that the floor is to be expected there."""
+        return self.is_across and self.dip is not None and self.dip > DOWNHILL
+
     def offset_from(self, other: "Line") -> float:
         """How far the shorter of two lines lies off the longer, at its worse end."""
         if _dot(self.normal, other.normal) < SAME_DIRECTION:
@@ -109,8 +115,16 @@ class _Track:
     seen_at: float
     trust: Trust = Trust.UNTRIED
     dips: deque[float] = field(default_factory=lambda: deque(maxlen=DIP_SCANS))
+    has_moved: bool = False  # then only proof that it is a wall lets it be matched
     is_mapped: bool = False
     probed_at: float | None = None
+
+    def is_at(self, line: Line) -> bool:
+        return line.offset_from(self.line) < line.tolerance
+
+    def has_the_range_of(self, line: Line) -> bool:
+        """Whether a line is as far from the lidar as this one was when its trial began."""
+        return abs(line.distance - self.line.distance) < line.tolerance / 2
 
     def travel_to(self, car: Pose) -> float:
         """How far the line would have moved in its trial, if it travelled with the car."""
@@ -164,8 +178,12 @@ class FloorFilter:
         trusts = []
         for line in (each.placed(predicted) for each in seen.lines):
             track = self._track_at(line, line.tolerance + PREDICTION_ERROR)
-            is_floor = any(each.trust is Trust.FLOOR for each in self._forerunners(line))
-            trust = track.trust if track else Trust.FLOOR if is_floor else Trust.UNTRIED
+            trust = track.trust if track else Trust.UNTRIED
+            has_moved = any(
+                each.has_moved for each in ([track] if track else self._forerunners(line))
+            )
+            if trust is not Trust.WALL and (has_moved or line.is_downhill):
+                trust = Trust.FLOOR
             trusts.append(self._in_effect(trust, line))
         return trusts
 
@@ -243,24 +261,26 @@ class FloorFilter:
     def _note_moves(self, seen: list[_Track]) -> None:
         """Take for the floor each new track that has replaced a like one, which is dropped.
 
-        If lines on opposite sides have both moved, it is the pose that is wrong, and none counts.
+        If lines on opposite sides have both moved, the pose is wrong. Then a line is the floor only
+        if it has kept its range while another has not.
         """
         moves = [
             (old, new)
             for new in seen
             if new.trust is Trust.UNTRIED and self._time - new.first_seen_at < NEW_S
             for old in self._forerunners(new.line)
-            if old.trust is Trust.FLOOR or old not in seen
+            if old.trust is Trust.FLOOR or (old not in seen and not old.is_at(new.line))
         ]
         replaced = {old for old, _ in moves if old not in seen}
-        gone = [track for track in self._tracks if track in replaced]
         self._tracks = [track for track in self._tracks if track not in replaced]
         normals = [new.line.normal for _, new in moves]
         if any(_dot(a, b) < -SAME_DIRECTION for a in normals for b in normals):
-            return
-        self._retracted += [(self._time, track.latest) for track in gone if track.is_mapped]
-        for _, new in moves:
-            new.trust = Trust.FLOOR
+            riding = [(old, new) for old, new in moves if old.has_the_range_of(new.line)]
+            moves = riding if len(riding) < len(moves) else []
+        for old, new in moves:
+            new.trust, new.has_moved = Trust.FLOOR, True
+            if old.is_mapped and old not in seen:
+                self._retracted.append((self._time, old.latest))
 
     def _try(self, track: _Track, line: Line, car: Pose) -> None:
         """Note that a track has stayed put, and trust it more if it has now earned that."""
@@ -272,6 +292,8 @@ class FloorFilter:
         trial = RETRIAL_TRAVEL if track.trust is Trust.FLOOR else TRIAL_TRAVEL
         if line.distance < self._nearest or track.has_withstood_tilt():
             track.trust = Trust.WALL
+        elif track.trust > Trust.STEADY and line.is_downhill:
+            track.trust, track.has_moved = Trust.FLOOR, True
         elif track.trust > Trust.STEADY and track.travel_to(car) > trial:
             track.trust = Trust.STEADY
         if track.trust is Trust.WALL or track.travel_to(car) > RETRIAL_TRAVEL:
