@@ -17,7 +17,7 @@ from tests.support import scene
 @pytest.mark.sweep(quick=["1", "245", "10008", "11109"])
 @pytest.mark.parametrize("seed", [1, 245, 419, 715, 10008, 11109, 11164, 12017, 12018, 13228])
 def test_a_run_with_random_faults_arrives(tmp_path, seed):
-    simulation, injector, violations = run_with_faults(tmp_path, seed)
+    simulation, injector, violations = run_with_faults(tmp_path, seed, has_flaws=False)
     assert injector.injected and not violations
     assert simulation.robots[0].has_arrived
 

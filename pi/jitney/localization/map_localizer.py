@@ -188,7 +188,9 @@ class MapLocalizer:
         last = self._drift_searched
         is_due = last is None or registered.cloud.time - last.cloud.time > DRIFT_SEARCH_S
         is_usable = registered.is_valid and not (self.lost_reason or registered.is_in_open_space)
-        return is_due and is_usable and self.uncertainty.visible_sigma > MAX_VISIBLE_SIGMA
+        may_be_floor = len(registered.untried_points) > 0  # which would fit some wall or other
+        is_worthwhile = self.uncertainty.visible_sigma > MAX_VISIBLE_SIGMA
+        return is_due and is_usable and is_worthwhile and not may_be_floor
 
     def _apply_fix(self, fix: PoseFix) -> None:
         """Adopt the pose that a search within the uncertainty has found, unless lost meanwhile."""

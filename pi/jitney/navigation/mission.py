@@ -24,8 +24,8 @@ MAX_GOAL_SHIFT = 0.03  # metres and radians that a loop closure may move a goal 
 FINAL_APPROACH = 0.6  # metres: too short to steer for a goal that has moved, so see where it ends
 SLOW_PLAN = "the planner is taking long to find a path"
 UNSURE = (
-    "it may be {metres:.1f} m from its goal, as it has driven where it could not see itself move: "
-    "put something like a box beside the way, and map that"
+    "it cannot tell that it has arrived: it is unsure of its place by {metres:.1f} m or more, "
+    "after driving where it could not see itself move. Map some landmarks along the way"
 )
 
 

@@ -4,14 +4,20 @@ import json
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from jitney.core.errors import InputError
 from jitney.files.settings import Tables, read_yaml
+from jitney.files.text import make_folder
 
 MAPS = {"depot": "depot.yaml", "warehouse": "map.yaml", "building31": "building_31.yaml"}
 JITNEY = (sys.executable, "-m", "jitney_tools")
+MAX_NAMED = 60  # failures that a figure names; its log has them all
+Job = TypeVar("Job")
+Result = TypeVar("Result", bound=NamedTuple)
 
 
 class Figure(NamedTuple):
@@ -35,6 +41,7 @@ class Bench(NamedTuple):
 
     data: Path
     out: Path
+    seeds: range | None = None  # in place of a campaign's own
 
     @property
     def vehicle(self) -> Path:
@@ -63,6 +70,25 @@ class Bench(NamedTuple):
         if not script.is_file():
             raise InputError(f"{script} is missing. The judges belong beside the data folder.")
         return run_command(sys.executable, script, *arguments, given=given).splitlines()
+
+
+def count_of(title: str, failures: Sequence[object]) -> Figure:
+    """Return a `Figure` of how many runs went wrong, which should be none, with their names."""
+    return Figure(title, len(failures), None, 0, ", ".join(map(str, failures[:MAX_NAMED])))
+
+
+def map_and_log(function: Callable[[Job], Result], jobs: Sequence[Job], log: Path) -> list[Result]:
+    """Do the jobs on every core, and return their results in order.
+
+    Each is appended to `log` as it comes, as a line of JSON, so an interrupted run loses nothing.
+    """
+    make_folder(log.parent)
+    results = []
+    with ProcessPoolExecutor() as pool, log.open("a", encoding="utf-8") as file:
+        for result in pool.map(function, jobs):
+            print(json.dumps(result._asdict(), default=str), file=file, flush=True)
+            results.append(result)
+    return results
 
 
 def scenario_tables(path: Path) -> Tables:

@@ -4,16 +4,23 @@ import json
 import math
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from jitney.config.software import CONTROLLERS
 from jitney.core.geometry import Pose
 from jitney.core.messages import Goal
 from jitney.files.queries import Query, read_queries
-from jitney_tools.bench.common import JITNEY, MAPS, Bench, Figure, run_command
+from jitney.files.settings import load_config
+from jitney_tools.bench.common import JITNEY, MAPS, Bench, Figure, count_of, run_command
 from jitney_tools.bench.mapping import map_command
+from jitney_tools.bench.random_scenes import random_flaws
+from jitney_tools.bench.released import released_seconds
 from jitney_tools.bench.runs import JudgedRun, SimRun, drive_all, pass_count, write_scenario
 
 CROSS_TRACK_TARGETS = {"mpc": 0.05, "pursuit": 0.10}  # m RMS, by controller
 SEEDS = 20
+MAX_SLOWING = 1.15  # of the missions' total time, against the last release's
+FLAWED_RUNS = 60  # each depot mission three times
 # From the west end of Freiburg 079's corridor into the north-east room, in its map's frame.
 ACROSS_FREIBURG = Query(Pose(-22.8, 1.8, -0.1), Goal(7.7, 4.0))
 
@@ -21,7 +28,8 @@ ACROSS_FREIBURG = Query(Pose(-22.8, 1.8, -0.1), Goal(7.7, 4.0))
 def missions(bench: Bench) -> Iterator[Figure]:
     """Drive every mission on a known map, and report passes and the cross-track error."""
     for controller, target in CROSS_TRACK_TARGETS.items():
-        judged = drive_all(bench, mission_runs(bench, MAPS, controller, knows_map=True))
+        runs = mission_runs(bench, MAPS, controller, knows_map=True)
+        judged = drive_all(bench, runs)
         yield pass_count(f"{controller}: missions passed", judged, len(judged))
         depot = [each for each in judged if each.name.startswith("depot")]
         yield Figure(
@@ -30,6 +38,39 @@ def missions(bench: Bench) -> Iterator[Figure]:
             None,
             target,
         )
+        if controller == "mpc":
+            yield _time_against_release(runs, judged)
+
+
+def missions_under_mujoco(bench: Bench) -> Iterator[Figure]:
+    """Drive the depot's missions under MuJoCo, each with flaws of its own drawn at random."""
+    queries, vehicle = read_queries(bench.missions("depot")), load_config(bench.vehicle).vehicle
+    runs = []
+    for seed in bench.seeds or range(FLAWED_RUNS):
+        folder, query = bench.out / "missions-mujoco" / str(seed), queries[seed % len(queries)]
+        flaws = random_flaws(vehicle, np.random.default_rng(seed))
+        path = write_scenario(bench, folder, bench.map("depot"), query, "mujoco", flaws=flaws)
+        runs.append(SimRun(path, seed, folder))
+    judged = drive_all(bench, runs)
+    yield pass_count("missions passed", judged, math.ceil(0.95 * len(judged)))
+    yield count_of("those that touch or speed", [each.name for each in judged if each.faults])
+    false = [each.name for each in judged if each.robot["false_arrival"]]
+    yield count_of('those with a false "arrived"', false)
+    error, target = rms_cross_track_error(judged), CROSS_TRACK_TARGETS["mpc"]
+    yield Figure("RMS off the path, m", error, None, target)
+
+
+def _time_against_release(runs: list[SimRun], judged: list[JudgedRun]) -> Figure:
+    """The runs' total time as a multiple of the last release's, or in seconds with no release."""
+    total, before = sum(each.seconds for each in judged), released_seconds(runs)
+    if before is None:
+        note = "not compared with the last release: run `make released`"
+        return Figure("mpc: their total time, s", round(total), beside=note)
+    lost = sorted((now.seconds - then, now.name) for now, then in zip(judged, before, strict=True))
+    worst = ", ".join(f"{name} {seconds:+.0f} s" for seconds, name in lost[:-4:-1])
+    beside = f"{total:.0f} s against {sum(before):.0f} s; {worst}"
+    ratio = round(total / sum(before), 3)
+    return Figure("mpc: their time, against the last release's", ratio, None, MAX_SLOWING, beside)
 
 
 def controllers(bench: Bench) -> Iterator[Figure]:

@@ -1,4 +1,4 @@
-"""The fault-injection campaign: random floors, vehicles, walkers and overlapping faults.
+"""The fault-injection campaign: random floors, vehicles, flaws, walkers and overlapping faults.
 
 A run's seed determines all of them, so any run can be repeated.
 """
@@ -9,7 +9,6 @@ import re
 import resource
 import shutil
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import combinations, pairwise
@@ -28,20 +27,40 @@ from jitney.core.grid import Grid
 from jitney.files.maps import write_map
 from jitney.files.settings import Tables, overlaid, read_yaml
 from jitney.files.text import write_text
-from jitney_tools.bench.common import Bench, Figure
+from jitney_tools.bench.common import Bench, Figure, count_of, map_and_log
 from jitney_tools.bench.fault_injector import FaultInjector, PlannedFault, distance_to_routes
-from jitney_tools.bench.random_scenes import random_floor, random_miscalibration, random_vehicle
-from jitney_tools.bench.violations import ALLOWED_REASONS, runaway, wrong_reason
+from jitney_tools.bench.random_scenes import (
+    FLAW_CHANCE,
+    random_flaws,
+    random_floor,
+    random_miscalibration,
+    random_posts,
+    random_ramps,
+    random_vehicle,
+)
+from jitney_tools.bench.violations import (
+    ALLOWED_REASONS,
+    DISARMING,
+    false_arrival,
+    runaway,
+    steepest_pull,
+    wrong_reason,
+)
 from jitney_tools.sim.computer import InjectedError
 from jitney_tools.sim.floors import random_free_poses
 from jitney_tools.sim.results import write_results, write_truth
-from jitney_tools.sim.scenario import read_scenario
+from jitney_tools.sim.scenario import Scenario, read_scenario
 from jitney_tools.sim.simulation import Simulation
 from jitney_tools.sim.world import World
 
 # Faults were found and mended on the seeds below these, so only these give a fair figure.
-SEEDS = range(13_000, 14_000)
+SEEDS = range(14_000, 15_000)
 LINK_FAULTS = "link_cut", "edge_killed", "modem_unplugged"
+KINDS = [kind for kind in ALLOWED_REASONS if kind != "caught"]  # that is drawn with the flaws
+# These can leave the motor without power, and then nothing can hold the car on a steep ramp.
+UNPOWERING = *DISARMING, "task_crash", "cpu_starved", "carried"
+HOLDING_SHARE = 0.6  # of its coasting: the pull of a slope on which such a car still comes to rest
+VIOLATIONS = "contact", "runaway", "false arrival", "traceback", "wrong reason"
 
 
 class FaultRun(NamedTuple):
@@ -60,21 +79,25 @@ class FaultRunSummary(NamedTuple):
     violations: dict[str, str]
     faults: int
     in_bends: int
+    is_off_its_goal: bool  # when it says that it has arrived, if only by its lidar's mount
+    seconds: float
+    status: str
 
 
 def random_faults(bench: Bench) -> Iterator[Figure]:
     """Run the campaign over all seeds, and count arrivals and each kind of violation."""
-    with ProcessPoolExecutor() as pool:
-        endings = list(pool.map(partial(run_and_judge, bench), SEEDS, chunksize=5))
+    seeds = bench.seeds or SEEDS
+    endings = map_and_log(partial(run_and_judge, bench), seeds, bench.out / "breaking.jsonl")
     missed = [each.seed for each in endings if not each.arrived]
     beside = f"not seeds {missed[:30]}" if missed else ""
-    title, arrivals = f"of {len(SEEDS)} runs, those that arrive", len(SEEDS) - len(missed)
-    yield Figure(title, arrivals, 0.99 * len(SEEDS), None, beside)
-    for kind in ("contact", "runaway", "traceback", "wrong reason"):
-        seeds = [each.seed for each in endings if kind in each.violations]
-        yield Figure(kind, len(seeds), None, 0, f"seeds {seeds[:30]}" if seeds else "")
+    title, arrivals = f"of {len(seeds)} runs, those that arrive", len(seeds) - len(missed)
+    yield Figure(title, arrivals, 0.99 * len(seeds), None, beside)
+    for kind in VIOLATIONS:
+        yield count_of(kind, [each.seed for each in endings if kind in each.violations])
+    off = [each.seed for each in endings if each.is_off_its_goal]
+    yield count_of("false arrival, with no allowance for the mount", off)._replace(at_most=None)
     beside = f"{sum(each.in_bends for each in endings)} of them in a bend"
-    yield Figure("faults given", sum(each.faults for each in endings), 2 * len(SEEDS), None, beside)
+    yield Figure("faults given", sum(each.faults for each in endings), 2 * len(seeds), None, beside)
 
 
 def run_and_judge(bench: Bench, seed: int) -> FaultRunSummary:
@@ -85,7 +108,7 @@ def run_and_judge(bench: Bench, seed: int) -> FaultRunSummary:
     """
     folder = bench.out / "breaking" / str(seed)
     simulation, injector, violations = run_with_faults(folder, seed)
-    results = [bench.judge("drive", *leg) for leg in _legs(simulation, folder)]
+    results = [bench.judge("drive", *leg) for leg in _legs(simulation, injector, folder)]
     for fault in (fault for findings in results for fault in findings["faults"]):
         violations["contact" if re.search("touches|drives into", fault) else "runaway"] = fault
     arrived = not results[-1]["missed"]
@@ -95,17 +118,25 @@ def run_and_judge(bench: Bench, seed: int) -> FaultRunSummary:
         write_text(folder / "wrongs.json", json.dumps({"wrongs": violations, "faults": faults}))
     else:
         shutil.rmtree(folder)
-    return FaultRunSummary(seed, arrived, violations, len(injector.injected), injector.in_bends)
+    (robot,), given = simulation.robots, (len(injector.injected), injector.in_bends)
+    ending = robot.false_arrival_at is not None, simulation.time, str(robot.statuses[-1][1])
+    return FaultRunSummary(seed, arrived, violations, *given, *ending)
 
 
-def run_with_faults(folder: Path, seed: int) -> FaultRun:
+def run_with_faults(folder: Path, seed: int, has_flaws: bool = True) -> FaultRun:
     """Write one seed's scenario into `folder`, drive it with faults, and look for violations.
 
-    One run in ten is recorded to a disk that fills up.
+    One run in ten is recorded to a disk that fills up. Flaws, posts and ramps are drawn apart, so
+    a seed has the same floor and vehicle without them.
     """
     random = np.random.default_rng(seed)
     plan = _random_fault_plan(random)
-    scenario = read_scenario(_write_scenario(folder, {each.kind for each in plan}, random))
+    path = _write_scenario(folder, {each.kind for each in plan}, random)
+    scenario = read_scenario(path)
+    if has_flaws:
+        for_flaws = np.random.default_rng((seed, 1))
+        scenario = _with_flaws(path, scenario, for_flaws)
+        plan = _plan_with_flaws(plan, scenario, for_flaws)
     fills_its_disk = random.random() < 0.1
     with (
         _capture_tracebacks() as tracebacks,
@@ -115,22 +146,27 @@ def run_with_faults(folder: Path, seed: int) -> FaultRun:
         injector = FaultInjector(simulation, plan, random)
         simulation.begin()
         injector.run()
-    (robot,) = simulation.robots
+    (robot,), pull = simulation.robots, steepest_pull(scenario.scenery.ramps)
     violations = {
         "contact": ", ".join(robot.touched),
-        "runaway": runaway(robot, injector.injected, injector.armed_at),
+        "runaway": runaway(robot, injector.injected, injector.armed_at, pull),
+        "false arrival": false_arrival(robot),
         "traceback": tracebacks[0] if tracebacks else "",
         "wrong reason": wrong_reason(robot, injector.injected),
     }
     return FaultRun(simulation, injector, {kind: what for kind, what in violations.items() if what})
 
 
-def _legs(simulation: Simulation, folder: Path) -> Iterator[tuple[Path, Path]]:
+def _legs(
+    simulation: Simulation, injector: FaultInjector, folder: Path
+) -> Iterator[tuple[Path, Path]]:
     """Split a run where the car was kidnapped, and yield each part's scenario and truth folder.
 
     It writes both. The scoring script needs the parts, because it allows no jump in the pose.
     """
     (robot,), tables = simulation.robots, read_yaml(folder / "scenario.yaml")
+    # The script then allows for a stop that is harder than tyres can make.
+    tables["faults"] = [asdict(fault) for fault in injector.injected if fault.kind == "caught"]
     cuts = [0, *robot.put_down_at_rows, len(robot.truth)]
     for number, (first, beyond) in enumerate(pairwise(cuts)):
         if beyond - first > 1:
@@ -143,13 +179,36 @@ def _legs(simulation: Simulation, folder: Path) -> Iterator[tuple[Path, Path]]:
 def _random_fault_plan(random: Generator) -> list[PlannedFault]:
     """Draw one to four faults, anywhere along the drive. Some follow another within a second."""
     plan: list[PlannedFault] = []
-    for kind in random.choice(list(ALLOWED_REASONS), random.integers(1, 5), replace=False).tolist():
+    for kind in random.choice(KINDS, random.integers(1, 5), replace=False).tolist():
         progress, after_s = random.uniform(0.0, 0.97), 0.0
         if plan and random.random() < 0.4:
             progress, after_s = plan[-1].progress, plan[-1].after_s + random.uniform(0, 1)
         shortest_s = 1.0 if kind == "carried" else 0.1
         for_s = float(np.exp(random.uniform(np.log(shortest_s), np.log(6))))
         plan.append(PlannedFault(kind, progress, after_s, for_s))
+    return plan
+
+
+def _with_flaws(path: Path, scenario: Scenario, random: Generator) -> Scenario:
+    """Add random flaws, posts and ramps to a scenario's file, and read that again."""
+    tables, (robot,) = read_yaml(path), scenario.robots
+    start, goal = robot.start, robot.goals[-1].pose
+    tables["robots"][0]["flaws"] = random_flaws(robot.config.vehicle, random)
+    tables["posts"] = random_posts(scenario.grid, [start, goal], random)
+    tables["ramps"] = random_ramps(start, goal, random)
+    write_text(path, json.dumps(tables))
+    return read_scenario(path)
+
+
+def _plan_with_flaws(
+    plan: list[PlannedFault], scenario: Scenario, random: Generator
+) -> list[PlannedFault]:
+    """The faults, less those after which the car would roll down its ramp, and perhaps `caught`."""
+    coasting = scenario.robots[0].config.throttle.coasting
+    if steepest_pull(scenario.scenery.ramps) > HOLDING_SHARE * coasting:
+        plan = [each for each in plan if each.kind not in UNPOWERING]
+    if not plan or random.random() < FLAW_CHANCE / 2:
+        return [*plan, PlannedFault("caught", random.uniform(0, 0.9), 0.0, random.uniform(0.5, 4))]
     return plan
 
 

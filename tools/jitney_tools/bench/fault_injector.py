@@ -133,7 +133,7 @@ class FaultInjector:
                 rig.board.inputs.rc_us = AT_REST
 
     def _kidnap_pose(self) -> Pose:
-        """Choose where to carry the car to, clear of walls and of walkers' routes.
+        """Choose where to carry the car to, clear of walls, posts and walkers' routes.
 
         A car that has no map can relocalise only where it has been.
         """
@@ -144,6 +144,8 @@ class FaultInjector:
             places = [Pose(*row[1:]) for row in self._random.permutation(robot.truth).tolist()]
             places = [p for p in places[:40] if world.wall_gap(p, robot.rig.footprint, 0.3) >= 0.3]
         routes = [walker.route for walker in self._simulation.scenario.walkers]
+        posts = [Pose(*post.at) for post in world.scenery.posts]
+        places = [p for p in places if all(p.distance_to(post) > 0.8 for post in posts)]
         return next((p for p in places if distance_to_routes(p, routes) > 1.0), robot.plan.start)
 
     def _rearm_when_clear(self) -> None:

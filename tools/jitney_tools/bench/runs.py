@@ -1,14 +1,13 @@
 """Single-robot simulations on every core, each scored by the external judge."""
 
 import json
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jitney.files.queries import Query
 from jitney.files.text import write_text
-from jitney_tools.bench.common import Bench, Figure
+from jitney_tools.bench.common import Bench, Figure, map_and_log
 from jitney_tools.sim.results import report, write_results
 from jitney_tools.sim.scenario import read_scenario
 from jitney_tools.sim.simulation import Simulation
@@ -33,20 +32,22 @@ class JudgedRun(NamedTuple):
     folder: Path
 
 
-def write_scenario(bench: Bench, folder: Path, floor: Path, query: Query, **more: object) -> Path:
+def write_scenario(
+    bench: Bench, folder: Path, floor: Path, query: Query, physics: object = "", **more: object
+) -> Path:
     """Write a scenario of one car with one goal. `more` adds keys to the robot's table."""
     start, goal = query
     goals = [goal.pose[: 2 if goal.yaw is None else 3]]
     robot = {"name": "car", "vehicle": str(bench.vehicle), "start": start, "goals": goals, **more}
     scenario = {"map": str(floor), "timeout_s": 150, "robots": [robot]}
+    scenario |= {"physics": physics} if physics else {}
     write_text(folder / "scenario.yaml", json.dumps(scenario))
     return folder / "scenario.yaml"
 
 
 def drive_all(bench: Bench, runs: list[SimRun]) -> list[JudgedRun]:
     """Simulate and judge the runs on every core, and return their results in order."""
-    with ProcessPoolExecutor() as pool:
-        return list(pool.map(partial(_drive, bench), runs))
+    return map_and_log(partial(_drive, bench), runs, bench.out / "drives.jsonl")
 
 
 def _drive(bench: Bench, each: SimRun) -> JudgedRun:

@@ -1,14 +1,18 @@
-"""The fault campaign's checks other than for collisions: a runaway, and a wrong reason."""
+"""The fault campaign's checks other than for collisions: a runaway, and an untruth."""
 
+import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jitney.core.messages import MissionOutcome
+from jitney.core.geometry import Pose
 from jitney.core.vehicle import Vehicle
+from jitney_tools.sim.body_state import GRAVITY
 from jitney_tools.sim.faults import Fault
-from jitney_tools.sim.robot import Robot
+from jitney_tools.sim.robot import GOAL_DISTANCE, Robot
+from jitney_tools.sim.scenery import Ramp
 
 NO_SCAN = "no fresh scan"
 LIDAR_MUTE = (
@@ -20,6 +24,7 @@ BOARD_MUTE = "the motor board (reset|heard no command)"
 STALE = "no fresh (scan|pose|command)|the motor board was told to stop"
 MOVED_BLIND = "the scan no longer fits|it is looking for its place"  # it has rolled on unseeing
 LOST = f"{MOVED_BLIND}|it has found itself|several places|the scan does not fit"
+STALLED = "it is stuck|it is stalled"
 # All that a car may blame for a stop, by the fault that it has been given.
 ALLOWED_REASONS: dict[str, str] = {
     "lidar_silent": f"{LIDAR_MUTE}|{MOVED_BLIND}",
@@ -37,16 +42,18 @@ ALLOWED_REASONS: dict[str, str] = {
     "task_crash": f"\\w+ crashed \\(InjectedError|{MOVED_BLIND}",
     "cpu_starved": f"{BOARD_MUTE}|{STALE}|{LOST}",  # the scans that it misses can cost it its place
     "carried": f"{BLANK}|{LOST}",
+    "caught": STALLED,
 }
 # What any drive may meet, with no fault. Giving up is no wrong reason, but it is no arrival.
 ORDINARY_REASONS = (
     "something is|gave up: |there is no|no path|the goal|the start|planning took|the planner is"
+    "|it cannot tell that it has arrived"
 )
 DISARMING = "board_reset", "board_unplugged", "rc_takeover", "radio_lost"
 BLINDING = "lidar_silent", "lidar_blank", "lidar_unplugged"
 RECOVERY_S = 8.0  # for a device to be found and started again
 REACTION_S = 0.7  # from a fault until the car must be slowing down
-FALSE_ARRIVAL = 0.5  # m; a lidar that is turned on its mount turns a new map by nearly this much
+MIN_SLOWING = 0.3  # m/s², on a slope down which it could not coast to rest
 TAIL_SPEED, AT_REST = 0.15, 0.02  # m/s; the last of the speed dies away more slowly than the rest
 
 
@@ -61,17 +68,37 @@ class _RequiredStop(NamedTuple):
 def wrong_reason(robot: Robot, faults: list[Fault]) -> str:
     """Describe the first stop that the car blamed on something that no injected fault explains.
 
-    A false claim to have arrived counts too. Returns "" if there is neither.
+    Returns "" if there is none.
     """
     for time, status in robot.statuses:
         if not status.reason or re.match(ORDINARY_REASONS, status.reason):
             continue
         if not any(_explains(fault, time, status.reason) for fault in faults):
             return f"{status}, at {time} s"
-    away = robot.rig.body.pose.distance_to(robot.plan.goals[-1].pose)
-    if robot.car.topics.progress.latest.outcome is MissionOutcome.ARRIVED and away > FALSE_ARRIVAL:
-        return f"it says that it has arrived, {away:.1f} m from its goal"
     return ""
+
+
+def false_arrival(robot: Robot) -> str:
+    """Describe a claim to have arrived that was made too far from the goal, or return "".
+
+    A lidar that is turned on its mount turns a new map about the start, and the goal with it. A car
+    with no given map may be off by that much more.
+    """
+    if robot.false_arrival_at is None:
+        return ""
+    plan, goal = robot.plan, robot.plan.goals[-1].pose
+    place = next(Pose(*row[1:]) for row in robot.truth if row[0] >= robot.false_arrival_at)
+    turn = 0.0 if plan.knows_map else plan.actual.lidar_mount[2] - plan.config.lidar_mount[2]
+    away, allowed = (
+        place.distance_to(goal),
+        GOAL_DISTANCE + abs(turn) * plan.start.distance_to(goal),
+    )
+    return f"it says that it has arrived, {away:.2f} m from its goal" if away > allowed else ""
+
+
+def steepest_pull(ramps: Iterable[Ramp]) -> float:
+    """The most that gravity accelerates a car on any of the ramps, in m/s²."""
+    return GRAVITY * math.sin(math.radians(max((abs(ramp.degrees) for ramp in ramps), default=0)))
 
 
 def _explains(fault: Fault, time: float, reason: str) -> bool:
@@ -86,11 +113,11 @@ def _explains(fault: Fault, time: float, reason: str) -> bool:
     )
 
 
-def runaway(robot: Robot, faults: list[Fault], armed_at: list[float]) -> str:
+def runaway(robot: Robot, faults: list[Fault], armed_at: list[float], pull: float = 0.0) -> str:
     """Describe the first time that the car had to stop but kept moving, or return "".
 
-    After `REACTION_S` it must slow at least as fast as by coasting. `armed_at` holds the times at
-    which it was armed.
+    After `REACTION_S` it must slow at least as fast as by coasting, less a slope's `pull` in m/s².
+    `armed_at` holds the times at which it was armed.
     """
     vehicle, (times, x, y, yaw) = Vehicle.from_config(robot.plan.config), np.array(robot.truth).T
     swings = (
@@ -101,7 +128,7 @@ def runaway(robot: Robot, faults: list[Fault], armed_at: list[float]) -> str:
     for stop in _required_stops(robot, faults, armed_at):
         since_s = times[1:] - stop.from_s - REACTION_S
         fastest = speeds[(since_s >= -REACTION_S) & (since_s <= 0)].max(initial=0)
-        left = fastest - vehicle.guaranteed_coasting * since_s
+        left = fastest - max(vehicle.guaranteed_coasting - pull, MIN_SLOWING) * since_s
         allowed = np.maximum(left, 0) + np.where(left > -vehicle.coasting, TAIL_SPEED, AT_REST)
         if (speeds > allowed)[(since_s > 0) & (times[1:] < stop.to_s)].any():
             return f"it moves after {stop.why}, at {stop.from_s} s"

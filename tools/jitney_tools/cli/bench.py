@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,7 @@ from jitney_tools.bench import (
     endurance,
     fault_campaign,
     fleets,
+    held_stick,
     loop_closure,
     lossy_link,
     mapping,
@@ -26,17 +28,20 @@ from jitney_tools.bench import (
     offloading,
     planning,
     pose_graphs,
+    real_floors,
     real_time,
     relocalization,
     slow_computer,
 )
 from jitney_tools.bench.common import Bench, Figure
 from jitney_tools.cli.console import prepare_kernels, say
+from jitney_tools.sim.campaign import MAX_RUNS
 
 Benchmarks = dict[str, Callable[[Bench], Iterator[Figure]]]
 WITHOUT_DATA: Benchmarks = {
     "boards": boards.boards,
     "hostile": adversarial.adversarial_controller,
+    "held-stick": held_stick.held_stick,
     "whole-car": real_time.whole_car,
     "starting": real_time.starting,
     "keeping-up": real_time.keeping_up,
@@ -56,6 +61,8 @@ BENCHMARKS: Benchmarks = {
     "shortest": planning.shortest,
     "grids": planning.grids,
     "missions": driving.missions,
+    "missions-mujoco": driving.missions_under_mujoco,
+    "real-floors": real_floors.real_floors,
     "controllers": driving.controllers,
     "barn": crowds.barn,
     "walkers": crowds.walkers,
@@ -85,7 +92,9 @@ BENCHMARKS: Benchmarks = {
 }
 
 
-def run_benchmarks(names: list[str], data: Path | None, folder: Path, as_json: bool) -> int:
+def run_benchmarks(
+    names: list[str], data: Path | None, folder: Path, as_json: bool, seeds: str = ""
+) -> int:
     """Runs the named benchmarks and prints each figure. Returns 1 if any missed its target."""
     for name in names:
         if name not in BENCHMARKS:
@@ -98,10 +107,11 @@ def run_benchmarks(names: list[str], data: Path | None, folder: Path, as_json: b
             f"There is no benchmark data{f' in {data}' if data else ''}. "
             "Give --data or set JITNEY_DATA; docs/benchmarks.md says what belongs there."
         )
+    chosen = _parse_seeds(seeds) if seeds else None
     make_folder(folder)
     logging.getLogger("jitney.files").setLevel(logging.ERROR)  # the same map, hundreds of times
     prepare_kernels()
-    bench, missed = Bench((data or Path()).resolve(), folder.resolve()), False
+    bench, missed = Bench((data or Path()).resolve(), folder.resolve(), chosen), False
     for name in names:
         say(f"Measuring {name}...")
         for figure in BENCHMARKS[name](bench):
@@ -109,6 +119,15 @@ def run_benchmarks(names: list[str], data: Path | None, folder: Path, as_json: b
             row = {"benchmark": name, **figure._asdict(), "met": figure.met}
             print(json.dumps(row) if as_json else _format_figure(figure), flush=True)
     return int(missed)
+
+
+def _parse_seeds(text: str) -> range:
+    """Read `FIRST-LAST`, or one seed."""
+    match = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", text)
+    seeds = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+    if not 0 < len(seeds) <= MAX_RUNS:
+        raise InputError(f"--seeds is {text[:40]!r}. Give up to {MAX_RUNS} of them, as in 20-39.")
+    return seeds
 
 
 def _format_figure(figure: Figure) -> str:

@@ -220,9 +220,12 @@ def bench(
         Path | None, typer.Option(envvar="JITNEY_DATA", help="The folder of benchmark data.")
     ] = None,
     output: Folder = Path("out/bench"),
+    seeds: Annotated[
+        str, typer.Option(metavar="FIRST-LAST", help="In place of a campaign's own seeds.")
+    ] = "",
     as_json: AsJson = False,
 ) -> None:
     """Say whether this computer keeps up, or measure the documented figures."""
     from jitney_tools.cli.bench import run_benchmarks
 
-    raise typer.Exit(run_benchmarks(names or [], data, output, as_json))
+    raise typer.Exit(run_benchmarks(names or [], data, output, as_json, seeds))
