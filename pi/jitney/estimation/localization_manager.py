@@ -5,6 +5,7 @@ from typing import Any
 
 from jitney.core.geometry import Pose
 from jitney.core.grid import Grid
+from jitney.core.kernels import Matrix
 from jitney.core.keyframe_anchors import KeyframeAnchors
 from jitney.core.messages import ExternalPose, MissionOutcome, MissionProgress
 from jitney.estimation.external_pose import ExternalPoseLocalizer
@@ -19,6 +20,7 @@ from jitney.runtime.jobs import Job
 from jitney.runtime.supervisor import Supervisor
 from jitney.topics import Topics
 
+MOSTLY = 0.7  # of a line, as furniture hides some of any wall
 POSE_JUMP = 0.5  # metres or radians beyond the uncertainty: a larger correction stops the car
 
 
@@ -76,6 +78,11 @@ class LocalizationManager:
     def on_map(self, odometry: Pose) -> Pose:
         """Transform a pose from the odometry frame to the map's."""
         return self.backend.map_to_odom.compose(odometry)
+
+    def are_on_walls(self, points: Matrix) -> bool:
+        """Whether a given map has walls at most of these (N, 2) points of the odometry frame."""
+        backend = self.backend
+        return isinstance(backend, MapLocalizer) and backend.share_on_walls(points) > MOSTLY
 
     def relocalize(self, pose: Pose | None, odometry: Pose, grid: Grid | None) -> None:
         """Set the pose on the map, or search for it if `pose` is None; on `grid`, if one is given.

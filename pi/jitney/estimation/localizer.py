@@ -65,10 +65,11 @@ class Localizer:
         self._topics = topics
         self._vehicle = vehicle
         self._manager = manager
-        self._floor_filter = FloorFilter(vehicle.footprint.front - config.lidar_mount[0])
+        self._attitude_filter = AttitudeFilter()
+        nose = vehicle.footprint.front - config.lidar_mount[0]
+        self._floor_filter = FloorFilter(nose, self._attitude_filter.tilt_at, manager.are_on_walls)
         topics.no_path_at.listen(lambda _: self._floor_filter.probe())
         self._odometry = LidarOdometry(runtime.now, self._floor_filter)
-        self._attitude_filter = AttitudeFilter()
         self._tracker, self._jobs = ObstacleTracker(), jobs
         self._steering_model = ActuatorModel(vehicle)
         self._drive_model = throttle_model(config)
@@ -218,8 +219,6 @@ class Localizer:
         if gyro:
             self._dead_reckon_to(gyro.time)
             self._attitude_filter.update(gyro, self._odometry.ekf.corrected_rates(*self._rates)[0])
-            if attitude := self._attitude_filter.attitude:
-                self._floor_filter.add_attitude(attitude)
 
     def _fresh_attitude(self) -> Attitude | None:
         """The estimate of the pitch and roll, unless there is none or the IMU has fallen silent."""

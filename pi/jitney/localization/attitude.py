@@ -9,6 +9,8 @@ between them is learnt from the first change of speed, as an IMU may be mounted 
 """
 
 import math
+from bisect import bisect_left
+from collections import deque
 
 from jitney.core.messages import Attitude, GyroReading
 
@@ -20,6 +22,8 @@ SHAKE_S = 0.2  # over which the shake is averaged
 WINDOW_S = 0.2  # over which a change of velocity is compared with the estimated one
 MIN_EVIDENCE = 0.04  # (m/s)² of such changes, from which the nose's direction is known
 MEMORY = 10.0  # (m/s)² of changes, after which the earlier ones have faded
+HISTORY = 256  # readings that are kept: over a second at the highest rate
+NEAR_S = 0.03  # a reading stands for the tilt at times that are this near
 LEAK_PRIOR = 0.1  # rad²/s of turning, at which half of the yaw rate's leak has been learnt
 
 
@@ -57,6 +61,7 @@ class AttitudeFilter:
         self._tilt = self._velocity = 0j  # the level part of the unit vector up; m/s
         self._speed = self._speed_gained = self._shake = 0.0
         self._vertical = GRAVITY
+        self._tilts: deque[tuple[float, complex]] = deque(maxlen=HISTORY)  # with their times
         self._leak_sum, self._turned = 0j, LEAK_PRIOR
 
     @property
@@ -67,6 +72,14 @@ class AttitudeFilter:
         tilt = self._tilt / self._nose.forward
         pitch, roll = (math.asin(min(max(part, -1.0), 1.0)) for part in (tilt.real, tilt.imag))
         return Attitude(self._time, pitch, roll, self._speed_gained, math.sqrt(self._shake))
+
+    def tilt_at(self, time: float) -> complex | None:
+        """The pitch and roll at a recent time, as a real and an imaginary part; None if unknown."""
+        index = bisect_left(self._tilts, time - NEAR_S / 3, key=lambda each: each[0])
+        if index == len(self._tilts) or not self._nose.forward:
+            return None
+        then, tilt = self._tilts[index]
+        return tilt / self._nose.forward if abs(then - time) < NEAR_S else None
 
     def update(self, reading: GyroReading, speed: float) -> None:
         """Take one reading, with the estimate of the car's forward speed at its time."""
@@ -85,6 +98,7 @@ class AttitudeFilter:
         self._nose.add(dt, felt, complex(speed - speed_before, speed * turn))
         self._speed_gained += (felt * self._nose.forward.conjugate()).real
         self._correct(dt, speed)
+        self._tilts.append((reading.time, self._tilt))
         jump, self._vertical = reading.specific_force[2] - self._vertical, reading.specific_force[2]
         self._shake += min(dt / SHAKE_S, 1.0) * (jump**2 / 2 - self._shake)
 

@@ -36,7 +36,7 @@ OUTLIER_FIT_DROP = 0.12  # below the usual fit: a scan that fits worse may be to
 MAX_OUTLIER_SCANS = 2  # in a row; with more, it is the view that has changed
 BLACKOUT_S = 0.8  # with no valid scan for so long, the car may have been carried
 KIDNAP_FIT_DROP = 0.15  # below the usual fit, after a blackout: then it probably was
-# Surfels that are matched of the lines that may be the floor: enough to go by where there is
+# Surfels that are matched of each line that may be the floor: enough to go by where there is
 # nothing else, and too few to outvote what else there is.
 DOUBTFUL_SURFELS = 10
 
@@ -260,11 +260,16 @@ class LidarOdometry:
         if self._floor_filter is None:
             return SeenLines([], np.empty((0, 7)), scan.origin), surfels
         lines = self._floor_filter.find_lines(points, scan.times[scan.ranges > 0], scan.origin)
-        labels = lines.label(surfels, self._floor_filter.expected_trust(lines, pose))
+        trusts = self._floor_filter.expected_trust(lines, pose)
+        labels = lines.label(surfels, trusts)
         is_kept = labels == Trust.WALL
-        doubtful = np.flatnonzero(~is_kept & (labels != Trust.FLOOR))
-        stride = len(doubtful) // DOUBTFUL_SURFELS + 1
-        is_kept[doubtful[stride // 2 :: stride]] = True
+        for line, trust in zip(lines.each(), trusts, strict=True):
+            if trust in (Trust.STEADY, Trust.UNTRIED):
+                doubtful = np.flatnonzero(
+                    (line.label(surfels, [trust]) > 0) & (labels != Trust.FLOOR)
+                )
+                stride = len(doubtful) // DOUBTFUL_SURFELS + 1
+                is_kept[doubtful[stride // 2 :: stride]] = True
         return lines, surfels[is_kept]
 
     def _misfits_after_blackout(self, time: float, fit: float) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jitney.core.geometry import Pose
 from jitney.core.grid import Grid
+from jitney.core.kernels import Matrix
 from jitney.core.work import Work
 from jitney.localization.drift_search import PoseFix, is_adrift
 from jitney.localization.hypothesis_test import MIN_SCORE_GAIN, RelocalizationResult, Relocalizer
@@ -83,6 +84,10 @@ class MapLocalizer:
     def confidence(self) -> float:
         """From 0 to 1: how well the last few scans agree with the map."""
         return 0.0 if self.lost_reason else min(max(self._score, 0.0), 1.0)
+
+    def share_on_walls(self, points: Matrix) -> float:
+        """The share of (N, 2) points of the odometry frame that lie on walls; 0 while lost."""
+        return 0.0 if self.lost_reason else self._reference.share_on_walls(points, self.map_to_odom)
 
     def add_scan(self, registered: RegisteredScan) -> None:
         """Correct `map_to_odom` by one scan or, while lost, relocalise near the last pose."""

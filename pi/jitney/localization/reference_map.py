@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jitney.core.geometry import ORIGIN, Pose
+from jitney.core.geometry import ORIGIN, Pose, transform_points
 from jitney.core.grid import OCCUPIED_FROM, UNKNOWN, Grid, ray_steps
 from jitney.core.kernels import Int8Grid, Matrix, kernel, kernel_helper, no_alloc_helper
 from jitney.localization.correlative_search import is_wall_boundary
@@ -113,6 +113,12 @@ class ReferenceMap:
             )
         )
 
+    def share_on_walls(self, points: Matrix, frame: Pose) -> float:
+        """The share of (N, 2) points that lie on walls, if their frame is at `frame` on the map."""
+        grid = self.grid
+        cells = grid.lattice.world_to_cells(transform_points(frame, points))
+        return _count_near_walls(grid.cells, grid.resolution, cells) / len(points)
+
 
 def _resampled(grid: Grid) -> Grid:
     """The grid, with its cells split or merged if they are too coarse or too fine to match on."""
@@ -174,6 +180,15 @@ def _agreement_shares(
             in_the_open += 1
     count = max(len(view) - floor, 1)
     return on_walls / count, in_the_open / count, through_walls / count
+
+
+@kernel
+def _count_near_walls(cells: Int8Grid, resolution: float, points: Matrix) -> int:
+    """Count the (N, 2) points, which are in cells, that lie on a wall's surface."""
+    reach, count = round(WALL_TOLERANCE / resolution), 0
+    for i in range(len(points)):
+        count += _is_near_a_wall(cells, points[i, 0], points[i, 1], reach)
+    return count
 
 
 @no_alloc_helper

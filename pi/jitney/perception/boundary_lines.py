@@ -18,7 +18,7 @@ WX, WY, FIRST_X, FIRST_Y, LAST_X, LAST_Y, TIME = range(7)
 NOISE_SHARE, NOISE_FLOOR = 0.015, 0.001  # of 1 / range, and in 1/m: three times a lidar's noise
 BENT_SHARE, BENT_FLOOR = 0.04, 0.012  # likewise, for a floor line that rocking bends in mid-sweep
 MIN_RUN, MAX_SKIPPED = 8, 3  # returns in a row that begin a line, and strays among them
-MIN_RETURNS, MIN_LENGTH = 12, 0.5  # on a whole line; metres
+MIN_RETURNS, MIN_LENGTH = 14, 0.7  # on a whole line; metres
 STRAYS, STRAY_SHARE = 3, 0.04  # that may lie beyond it, as ghosts do: a count, plus a share
 SAME_PASS = 0.45  # of the scan's time. Its two ends look the same way, at different tilts
 MAX_LINES = 12
@@ -46,7 +46,7 @@ def find_boundary_lines(points: Matrix, times: Vector, lidar_x: float, lidar_y: 
                     lines[count, column + 1] += lidar_y
                 count += 1
         first = end
-    return lines[:count]
+    return _without_fragments(lines[:count], lidar_x, lidar_y)
 
 
 @kernel
@@ -76,6 +76,29 @@ def _beams(points: Matrix, lidar_x: float, lidar_y: float) -> Matrix:
         beams[i, DIRECTION_X], beams[i, DIRECTION_Y] = x * inverse, y * inverse
         beams[i, INVERSE_RANGE] = inverse
     return beams
+
+
+@kernel_helper
+def _without_fragments(lines: Matrix, lidar_x: float, lidar_y: float) -> Matrix:
+    """Drop each line whose middle lies on a longer one, as a wall's lumps can seem to be lines."""
+    kept, count, middle = np.empty_like(lines), 0, np.empty((1, 2))
+    for k in range(len(lines)):
+        middle[0, 0] = (lines[k, FIRST_X] + lines[k, LAST_X]) / 2
+        middle[0, 1] = (lines[k, FIRST_Y] + lines[k, LAST_Y]) / 2
+        beam, is_fragment = _beams(middle, lidar_x, lidar_y), False
+        for other in range(len(lines)):
+            is_longer = _length(lines[other]) > _length(lines[k])
+            is_fragment |= is_longer and _is_on(beam, 0, lines[other, WX], lines[other, WY], True)
+        if not is_fragment:
+            for column in range(lines.shape[1]):
+                kept[count, column] = lines[k, column]
+            count += 1
+    return kept[:count]
+
+
+@no_alloc_helper
+def _length(line: Vector) -> float:
+    return math.hypot(line[LAST_X] - line[FIRST_X], line[LAST_Y] - line[FIRST_Y])
 
 
 @no_alloc_helper
@@ -130,8 +153,7 @@ def _extend_to_boundary(
     for column, i in ((FIRST_X, first), (LAST_X, last)):
         x, y = beams[i, DIRECTION_X], beams[i, DIRECTION_Y]
         line[column], line[column + 1] = x / (wx * x + wy * y), y / (wx * x + wy * y)
-    length = math.hypot(line[LAST_X] - line[FIRST_X], line[LAST_Y] - line[FIRST_Y])
-    is_long = count >= MIN_RETURNS and MIN_LENGTH <= length < math.inf
+    is_long = count >= MIN_RETURNS and MIN_LENGTH <= _length(line) < math.inf
     return is_long and beyond <= STRAYS + STRAY_SHARE * count
 
 

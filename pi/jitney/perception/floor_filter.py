@@ -11,6 +11,7 @@ Points and directions of the plane are complex numbers here.
 import cmath
 import math
 from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -19,7 +20,6 @@ import numpy as np
 
 from jitney.core.geometry import Pose
 from jitney.core.kernels import Indices, Matrix, Vector
-from jitney.core.messages import Attitude
 from jitney.perception.boundary_lines import find_boundary_lines, label_points
 
 NEAREST_FLOOR = 0.7  # metres: a lidar 0.15 m up would need 12° of slope and tilt to see it nearer
@@ -36,10 +36,15 @@ TURN_LEVER = 1.2  # metres of such travel that a radian of turning counts for
 # One line has become another if they differ by less in direction, and in inverse range (1/m).
 SAME_DIRECTION, SAME_INVERSE_RANGE = math.cos(math.radians(30)), 0.25
 NEW_S = 0.25  # over a scan, as one that begins in mid-line shows its old place and its new
+SAME_SPAN = 0.4  # and the old one spans this share of the new
 FORGET_S = 1.0  # a line that is not trusted, once it is out of sight
-DIP_SCANS = 8  # over which a change of tilt counts, as the attitude's estimate drifts
+# A line is a wall if a floor would have shifted by the first, in metres, plus the second times
+# what the line has.
+PROOF_SHIFT, PROOF_FACTOR = 0.05, 4.0
+SIGHTINGS = 8  # over which a change of tilt counts, as the attitude's estimate drifts
 OPEN_S = 20.0  # for which the planner may cross a trusted line that has moved, or is to be probed
 MAX_TRACKS = 32
+TiltHistory = Callable[[float], complex | None]  # the pitch and roll at a time, if they are known
 
 
 class Trust(IntEnum):
@@ -58,37 +63,45 @@ class Line(NamedTuple):
     last: complex
     normal: complex
     distance: float  # from the lidar, along the normal
+    time: float
     is_across: bool  # the car's way, and not alongside it
-    dip: float | None  # the chassis's tilt towards it, if that is known
+    is_downhill: bool  # the car's way slopes down to it, so the floor is to be expected there
 
     def placed(self, pose: Pose) -> "Line":
         """This line of the car's frame, in the frame of the car's `pose`."""
         turn, place = cmath.rect(1.0, pose.yaw), complex(pose.x, pose.y)
         first, last = place + turn * self.first, place + turn * self.last
-        return Line(first, last, turn * self.normal, self.distance, self.is_across, self.dip)
+        return Line(first, last, turn * self.normal, *self[3:])
 
     @property
     def tolerance(self) -> float:
         """Metres by which noise may seem to move it."""
-        return STILL_WITHIN + STILL_SHARE * (self.distance + abs(self.last - self.first) / 2)
+        return STILL_WITHIN + STILL_SHARE * (self.distance + self.length / 2)
 
     @property
-    def is_downhill(self) -> bool:
-        """Whether the car's way slopes down to it, so that the floor is to be expected there."""
-        return self.is_across and self.dip is not None and self.dip > DOWNHILL
+    def length(self) -> float:
+        return abs(self.last - self.first)
+
+    def shift_from(self, other: "Line") -> float:
+        """How far this line's middle lies beyond another line."""
+        return _dot((self.first + self.last) / 2 - other.first, other.normal)
 
     def offset_from(self, other: "Line") -> float:
         """How far the shorter of two lines lies off the longer, at its worse end."""
         if _dot(self.normal, other.normal) < SAME_DIRECTION:
             return math.inf
-        is_shorter = abs(self.last - self.first) < abs(other.last - other.first)
-        short, long = (self, other) if is_shorter else (other, self)
+        short, long = (self, other) if self.length < other.length else (other, self)
         return max(abs(_dot(end - long.first, long.normal)) for end in (short.first, short.last))
 
-    def resembles(self, other: "Line") -> bool:
-        """Whether the floor could have moved from the one line to the other, between two scans."""
-        is_parallel = _dot(self.normal, other.normal) > SAME_DIRECTION
-        return is_parallel and abs(1 / self.distance - 1 / other.distance) < SAME_INVERSE_RANGE
+    def may_follow(self, earlier: "Line") -> bool:
+        """Whether the floor could have moved from an earlier line to this, between two scans."""
+        if _dot(self.normal, earlier.normal) < SAME_DIRECTION:
+            return False
+        along = 1j * self.normal
+        mine, its = (sorted(_dot(end, along) for end in line[:2]) for line in (self, earlier))
+        overlap = min(mine[1], its[1]) - max(mine[0], its[0])
+        is_near = abs(1 / self.distance - 1 / earlier.distance) < SAME_INVERSE_RANGE
+        return is_near and overlap > SAME_SPAN * self.length
 
 
 class SeenLines(NamedTuple):
@@ -97,6 +110,11 @@ class SeenLines(NamedTuple):
     lines: list[Line]
     rows: Matrix
     origin: tuple[float, float]
+
+    def each(self) -> Iterator["SeenLines"]:
+        """Yield each of the lines by itself."""
+        for k, line in enumerate(self.lines):
+            yield SeenLines([line], self.rows[k : k + 1], self.origin)
 
     def label(self, points: Matrix, trusts: list[Trust]) -> Indices:
         """Give each of (N, 2 or more) points the least trust of the lines that it lies on."""
@@ -114,7 +132,8 @@ class _Track:
     first_seen_at: float
     seen_at: float
     trust: Trust = Trust.UNTRIED
-    dips: deque[float] = field(default_factory=lambda: deque(maxlen=DIP_SCANS))
+    # The last few, each with its normal in the car's frame.
+    sightings: deque[tuple[Line, complex]] = field(default_factory=lambda: deque(maxlen=SIGHTINGS))
     has_moved: bool = False  # then only proof that it is a wall lets it be matched
     is_mapped: bool = False
     probed_at: float | None = None
@@ -131,12 +150,17 @@ class _Track:
         step = complex(car.x - self.car.x, car.y - self.car.y)
         return max(abs(_dot(step, self.line.normal)), TURN_LEVER * abs(car.yaw - self.car.yaw))
 
-    def has_withstood_tilt(self) -> bool:
-        """Whether the chassis has tilted by enough to have moved even the steepest floor."""
-        if not self.dips:
+    def has_withstood_tilt(self, tilt_at: TiltHistory) -> bool:
+        """Whether it has kept far stiller than the steepest floor would, as the chassis tilted."""
+        dips = [_dip(tilt_at(line.time), normal) for line, normal in self.sightings]
+        if None in dips:
             return False
-        floor_shift = self.latest.distance * (max(self.dips) - min(self.dips)) / STEEPEST
-        return floor_shift > 2 * self.latest.tolerance
+        line = self.latest
+        floor_shift = line.distance * float(np.ptp(np.array(dips))) / STEEPEST
+        if floor_shift < line.tolerance / 2:
+            return False
+        shifts = [seen.shift_from(line) for seen, _ in self.sightings]
+        return floor_shift > PROOF_SHIFT + PROOF_FACTOR * (max(shifts) - min(shifts))
 
     def is_being_probed(self, time: float) -> bool:
         return self.probed_at is not None and time - self.probed_at < OPEN_S
@@ -145,32 +169,32 @@ class _Track:
 class FloorFilter:
     """Follows the boundary lines of successive scans, and says how far to trust each as a wall.
 
-    `nose` is the distance from the lidar to the farther end of the car.
+    `nose` is the distance from the lidar to the car's nose. A wall proves itself sooner with
+    `tilt_at`, and with `is_on_the_map`, which says if (N, 2) points lie on a given map's walls.
     """
 
-    def __init__(self, nose: float = 0.0) -> None:
+    def __init__(
+        self,
+        nose: float = 0.0,
+        tilt_at: TiltHistory = lambda _: None,
+        is_on_the_map: Callable[[Matrix], bool] = lambda _: False,
+    ) -> None:
+        self._tilt_at, self._is_on_the_map = tilt_at, is_on_the_map
         self.maps_untried_lines = True  # whether the caller draws those on its map
         self._nearest = max(NEAREST_FLOOR, nose + 0.35)  # so that the car can get that near
         self._tracks: list[_Track] = []
         self._retracted: list[tuple[float, Line]] = []  # mapped, and then seen to move: when
-        self._attitudes: deque[Attitude] = deque(maxlen=32)
         self._time = 0.0
-
-    def add_attitude(self, attitude: Attitude) -> None:
-        """Note the chassis's pitch and roll. Without them a wall takes longer to prove itself."""
-        self._attitudes.append(attitude)
 
     def find_lines(self, points: Matrix, times: Vector, origin: tuple[float, float]) -> SeenLines:
         """Find the boundary lines among a scan's (N, 2) points, which are in the car's frame."""
         rows, lines = find_boundary_lines(points, times, *origin), []
-        for wx, wy, first_x, first_y, last_x, last_y, time in rows.tolist():
+        for wx, wy, x0, y0, x1, y1, time in rows.tolist():
             distance = 1 / math.hypot(wx, wy)
-            normal, ends = (
-                complex(wx, wy) * distance,
-                (first_x + 1j * first_y, last_x + 1j * last_y),
-            )
-            is_across = abs(normal.real) > ACROSS
-            lines.append(Line(*ends, normal, distance, is_across, self._dip(normal, time)))
+            normal, ends = complex(wx, wy) * distance, (complex(x0, y0), complex(x1, y1))
+            is_across, dip = abs(normal.real) > ACROSS, _dip(self._tilt_at(time), normal)
+            is_downhill = is_across and dip is not None and dip > DOWNHILL
+            lines.append(Line(*ends, normal, distance, time, is_across, is_downhill))
         return SeenLines(lines, rows, origin)
 
     def expected_trust(self, seen: SeenLines, predicted: Pose) -> list[Trust]:
@@ -230,18 +254,11 @@ class FloorFilter:
         ends = [line.placed(pose.inverse())[:2] for line in lines]
         return np.array(ends, np.complex128).reshape(-1, 2).view(np.float64)
 
-    def _dip(self, normal: complex, time: float) -> float | None:
-        """How far the chassis leant towards a direction of the car's frame, at `time`."""
-        nearest = min(self._attitudes, key=lambda each: abs(each.time - time), default=None)
-        if nearest is None or abs(nearest.time - time) > 0.03:
-            return None
-        return -_dot(complex(nearest.pitch, nearest.roll), normal)
-
     def _in_effect(self, trust: Trust, line: Line) -> Trust:
-        """The trust to act on. A line alongside is a wall until it moves, and so is a near one."""
+        """The trust to act on. A near line is a wall. One alongside is steady until it moves."""
         if line.distance < (self._nearest if line.is_across else NEAREST_SIDE_FLOOR):
             return Trust.WALL
-        return trust if line.is_across or trust is Trust.FLOOR else Trust.WALL
+        return trust if line.is_across or trust is not Trust.UNTRIED else Trust.STEADY
 
     def _track_at(self, line: Line, within: float) -> _Track | None:
         """The most trusted track that lies within so many metres of a line, if any."""
@@ -255,7 +272,7 @@ class FloorFilter:
             for track in self._tracks
             if track.trust is not Trust.WALL
             and self._time - track.seen_at < FORGET_S
-            and line.resembles(track.latest)
+            and line.may_follow(track.latest)
         ]
 
     def _note_moves(self, seen: list[_Track]) -> None:
@@ -285,19 +302,23 @@ class FloorFilter:
     def _try(self, track: _Track, line: Line, car: Pose) -> None:
         """Note that a track has stayed put, and trust it more if it has now earned that."""
         track.latest, track.seen_at = line, self._time
-        if line.dip is None:
-            track.dips.clear()
-        else:
-            track.dips.append(line.dip)
+        if track.trust is not Trust.WALL:
+            track.sightings.append((line, line.normal * cmath.rect(1.0, -car.yaw)))
+            track.trust = self._earned_trust(track, car)
+        if track.trust is Trust.WALL or track.travel_to(car) > 2 * RETRIAL_TRAVEL:
+            track.line, track.car, track.has_moved = line, car, False  # as the odometry drifts
+
+    def _earned_trust(self, track: _Track, car: Pose) -> Trust:
+        """The trust that a track deserves, which is not yet known to be a wall."""
+        line = track.latest
+        if line.distance < self._nearest or track.has_withstood_tilt(self._tilt_at):
+            return Trust.WALL
+        if self._is_on_the_map(np.linspace(line.first, line.last, 12).view(float).reshape(-1, 2)):
+            return Trust.WALL
+        if line.is_downhill and track.trust is not Trust.STEADY:
+            return Trust.FLOOR
         trial = RETRIAL_TRAVEL if track.trust is Trust.FLOOR else TRIAL_TRAVEL
-        if line.distance < self._nearest or track.has_withstood_tilt():
-            track.trust = Trust.WALL
-        elif track.trust > Trust.STEADY and line.is_downhill:
-            track.trust, track.has_moved = Trust.FLOOR, True
-        elif track.trust > Trust.STEADY and track.travel_to(car) > trial:
-            track.trust = Trust.STEADY
-        if track.trust is Trust.WALL or track.travel_to(car) > RETRIAL_TRAVEL:
-            track.line, track.car = line, car  # as the odometry drifts
+        return Trust.STEADY if track.travel_to(car) > trial else track.trust
 
     def _forget(self) -> None:
         """Drop the untrusted tracks that are out of sight, the oldest if there are too many."""
@@ -312,3 +333,8 @@ class FloorFilter:
 
 def _dot(a: complex, b: complex) -> float:
     return a.real * b.real + a.imag * b.imag
+
+
+def _dip(tilt: complex | None, direction: complex) -> float | None:
+    """How far a chassis with this pitch and roll leans towards a direction of the car's frame."""
+    return None if tilt is None else -_dot(tilt, direction)
