@@ -7,8 +7,9 @@ from jitney.core.messages import Mode, ModeStatus
 from jitney_tools.bench.adversarial import adversarial_run
 from jitney_tools.bench.fault_campaign import run_with_faults
 from jitney_tools.bench.fault_injector import FaultInjector, PlannedFault
-from jitney_tools.bench.violations import runaway, wrong_reason
-from tests.support import scene
+from jitney_tools.bench.held_stick import approach_run
+from jitney_tools.bench.violations import false_arrival, runaway, wrong_reason
+from tests.support import driven, scene
 
 
 # In 10008 a walker paces over their own ground, and in 12017 one comes out from behind another. In
@@ -20,6 +21,11 @@ def test_a_run_with_random_faults_arrives(tmp_path, seed):
     simulation, injector, violations = run_with_faults(tmp_path, seed, has_flaws=False)
     assert injector.injected and not violations
     assert simulation.robots[0].has_arrived
+
+
+def test_a_run_with_flaws_too_does_no_wrong(tmp_path):
+    simulation, _, violations = run_with_faults(tmp_path, 20002)
+    assert simulation.robots[0].has_arrived and not violations
 
 
 def driven_with_faults(*plan, **options):
@@ -65,3 +71,17 @@ def test_a_car_that_a_person_has_braked_is_not_blamed_when_it_is_armed_again():
         PlannedFault("rc_takeover", 0.3, 0.0, 0.1), settings=slow_to_coast
     )
     assert robot.has_arrived and not wrong_reason(robot, injector.injected)
+
+
+def test_an_arrival_that_is_claimed_too_far_off_is_false(monkeypatch):
+    assert not false_arrival(driven([(3, 3)]))
+    monkeypatch.setattr("jitney_tools.sim.robot.GOAL_DISTANCE", 0.0)
+    monkeypatch.setattr("jitney_tools.bench.violations.GOAL_DISTANCE", 0.0)
+    assert "it says that it has arrived" in false_arrival(driven([(3, 3)]))
+
+
+def test_a_held_stick_hits_the_wall_only_when_nothing_stops_it(monkeypatch):
+    result = approach_run(0)
+    assert not result.touched and result.least_gap < 0.5
+    monkeypatch.setattr("jitney.safety.collision_guard.impact_speed", lambda *_: 0.0)
+    assert approach_run(0).touched

@@ -154,8 +154,8 @@ class LocalizationManager:
             return
         had_blackout = registered.cloud.time - self._last_valid_at > BLACKOUT_S
         self._last_valid_at = registered.cloud.time
-        if isinstance(self.backend, ExternalPoseLocalizer):
-            return
+        if isinstance(self.backend, ExternalPoseLocalizer) or registered.is_in_open_space:
+            return  # there is nothing to search by
         if had_blackout and not registered.may_be_kidnapped:  # a kidnapped car searches in any case
             self.backend.request_global_check()
 

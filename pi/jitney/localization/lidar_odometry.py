@@ -279,7 +279,8 @@ class LidarOdometry:
 
     def _sees_open_space(self, time: float, surfels: Matrix, fit: float) -> bool:
         """Whether a scan is of open space, and the view has faded to that with no blackout."""
-        if self.may_be_covered or time - self._last_valid_at > BLACKOUT_S:
+        had_blackout = time - self._last_valid_at > BLACKOUT_S
+        if self.may_be_covered or (had_blackout and not self._is_in_open_space):
             return False
         return is_in_open_space(self._is_in_open_space, surfels, fit)
 
