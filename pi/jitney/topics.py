@@ -78,6 +78,7 @@ class Topics:
         self.drive_output: Topic[DriveOutput | None] = Topic(None)  # None unless armed
         self.pulses = cast(Topic[Pulses | None], self.drive_output)  # the same, typed for PWM
         self.applied_command = Topic(DriveCommand(0.0))  # the output, as the calibration reads it
+        self.gravity_pull = Topic(0.0)  # m/s² forward, by the slope that the drive has measured
         self.expected_rates = Topic(SpeedAndTurn())  # once the commands so far have taken effect
         self.sensor_fault = Topic("starting")  # why the sensors cannot be relied on, or ""
         self.is_lidar_covered = Topic(True)  # all round, as against seeing open space

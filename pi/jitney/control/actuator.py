@@ -2,6 +2,7 @@
 
 The speed has a PI loop, and the turn an offset and a gain that are learnt from the yaw rate. Both
 compare the estimate with a model of the drive, not with the command, so lag is not taken for error.
+`speed_governor.py` then bounds the throttle, and deals with slopes and with motors that stick.
 """
 
 import math
@@ -9,6 +10,7 @@ from dataclasses import replace
 
 from jitney.config import Config
 from jitney.control.actuator_model import ActuatorModel, throttle_model
+from jitney.control.speed_governor import MotorCommand, SpeedGovernor
 from jitney.core.messages import CommandedMotion, DriveCommand, SpeedAndTurn, StateEstimate
 from jitney.core.vehicle import Vehicle
 
@@ -16,6 +18,7 @@ from jitney.core.vehicle import Vehicle
 SPEED_P, SPEED_I = 0.3, 1.5
 TRIM_FLOOR = 0.3  # m/s: the trim is a share of the speed plus this, to cure both gain and dead band
 MIN_TRIM, MAX_TRIM = -1.2, 0.5  # little upwards, lest it push hard at what it cannot see
+MAX_SHORTFALL = 0.2  # m/s of error that count upwards: more is a stall or a wrong estimate
 ROLLING_BACK = 0.05  # m/s against the command, from which the speed's error is ignored
 COASTING_EXCESS = 0.13  # m/s over the command, from which the car counts as coasting down to it
 CATCH_UP_S = 0.5  # how long the estimate takes to notice that the car has outrun its model
@@ -32,7 +35,7 @@ class Actuator:
     """Low-level control: corrects (trims) each speed and steering command by feedback.
 
     It also models the motion that the commands so far will cause. Call `drive` or `rest` in every
-    control cycle. A motor driver that may do other than it is told calls `trim` and then `record`
+    control cycle. A motor driver that may do other than it is told calls `plan` and then `record`
     in place of `drive`. A `turn` is a steering angle, or a differential robot's yaw rate.
     """
 
@@ -41,7 +44,10 @@ class Actuator:
         self.model = ActuatorModel(self._vehicle)  # what the commands should bring about
         self._speed_model = throttle_model(config)
         self._trimmed_speed_model = throttle_model(config)  # with whatever the trims add
-        self._turn = 0.0  # of the last command
+        self._models = self.model, self._speed_model, self._trimmed_speed_model
+        self._governor = SpeedGovernor(config, self._speed_model)
+        self._turn = self._trimmed_command = 0.0  # of the last command; its speed with any trim up
+        self._was_stalled = False
         self._speed_trims = {1.0: 0.0, -1.0: 0.0}  # forward and reverse
         self._turn_offset, self._turn_gain = 0.0, 1.0
         self._time = 0.0
@@ -59,7 +65,19 @@ class Actuator:
         lock = self._vehicle.max_turn
         limits = (self._untrimmed(-lock), self._untrimmed(lock)) if steered else (-lock, lock)
         present, pending = self.model.rates_at(state_time), self.expected(now)
-        return CommandedMotion(present, pending, peak, gained, self._turn, limits)
+        governor = self._governor
+        return CommandedMotion(
+            present,
+            pending,
+            max(peak, governor.leap_speed(now), key=abs),
+            gained,
+            self._turn,
+            limits,
+            pull=governor.slope.pull,
+            is_near_slope=governor.slope.is_near_slope,
+            least_speed=governor.least_speed.likely,
+            is_stuck=self._was_stalled and governor.break_away.is_stuck,
+        )
 
     def rest(
         self, now: float, state: StateEstimate | None, steering_angle: float | None = None
@@ -71,7 +89,8 @@ class Actuator:
         """
         if steering_angle is not None:
             self._turn = self._untrimmed(steering_angle)
-        for model in (self.model, self._speed_model, self._trimmed_speed_model):
+        self._governor.rest(now, state)
+        for model in self._models:
             model.add_command(DriveCommand(now, 0.0, self._turn if self._vehicle.steered else 0.0))
             if state and math.isfinite(state.speed):
                 model.slow_to(state.speed)
@@ -79,36 +98,43 @@ class Actuator:
 
     def drive(self, command: DriveCommand, state: StateEstimate) -> DriveCommand:
         """Correct a command by feedback, add it to the models, and return it for the motors."""
-        return self.record(command, self.trim(command, state))
+        planned = self.plan(command, state)
+        self.record(planned)
+        return planned.as_speeds
 
-    def trim(self, command: DriveCommand, state: StateEstimate) -> SpeedAndTurn:
-        """Update the feedback corrections from `state`, and return the command with them applied.
-
-        A braking command gets a speed of 0.
-        """
+    def plan(self, command: DriveCommand, state: StateEstimate) -> MotorCommand:
+        """Update the feedback corrections from `state`, and decide what the motors are given."""
+        if not math.isfinite(state.speed + state.yaw_rate):
+            state = StateEstimate(state.time, state.pose, state.odometry, 0.0, 0.0)
+        if state.is_stalled and not self._was_stalled:
+            for model in self._models:
+                model.stop_dead()
+        self._was_stalled = state.is_stalled
+        self._governor.observe(command.time, state)
+        command = replace(command, speed=0.0) if command.braking else command
+        command = self._governor.eased(command, state)
         modelled = self.model.rates_at(state.time)
         dt, self._time = min(command.time - self._time, MAX_STEP_S), command.time
         self._learn_turn_trim(modelled, state, dt)
-        self._turn, turn = command.turn, self._trimmed_turn(command)
-        if command.braking:
-            return SpeedAndTurn(0.0, turn)
-        modelled_speed = self._speed_model.rates_at(state.time).speed
-        speed = self._trimmed_speed(command.speed, modelled_speed, state.speed, dt)
-        return SpeedAndTurn(speed, turn)
+        self._turn, speed = command.turn, command.speed
+        if not state.is_stalled and not self._governor.is_pulsing(speed):
+            modelled_speed = self._speed_model.rates_at(state.time).speed
+            speed = self._trimmed_speed(speed, modelled_speed, state.speed, dt)
+        trimmed = SpeedAndTurn(speed, self._trimmed_turn(command))
+        self._trimmed_command = max(command.speed, speed, key=lambda each: each * command.speed)
+        return self._governor.govern(command, trimmed, state)
 
-    def record(self, command: DriveCommand, trimmed: SpeedAndTurn) -> DriveCommand:
-        """Add a command to the motion models, and return it with the corrected values `trimmed`.
-
-        A correction may take the speed to 0, but never reverses it.
-        """
-        if command.braking:
-            command = replace(command, speed=0.0)
-        self.model.add_command(command)
-        self._speed_model.add_command(command)
-        speed = trimmed.speed if trimmed.speed * command.speed > 0 else 0.0
-        faster = max(command.speed, speed, key=abs)
-        self._trimmed_speed_model.add_command(replace(command, speed=faster))
-        return DriveCommand(command.time, speed, trimmed.turn, command.braking)
+    def record(self, planned: MotorCommand) -> DriveCommand:
+        """Add a command to the motion models, and return what dead reckoning should make of it."""
+        wanted, pull = planned.wanted, self._governor.slope.pull
+        heading = wanted.speed or self.expected(wanted.time).speed
+        for model in self._models:  # the governor makes up for a downhill, but cannot for an uphill
+            model.pull = pull if pull * heading < 0 else 0.0
+        self.model.add_command(wanted)
+        self._speed_model.add_command(wanted)
+        speed = self._trimmed_command if wanted.speed else 0.0
+        self._trimmed_speed_model.add_command(replace(wanted, speed=speed))
+        return self._governor.record(planned.as_speeds)
 
     def _trimmed_speed(self, wanted: float, modelled: float, measured: float, dt: float) -> float:
         """Return the `wanted` speed plus a PI correction, with anti-windup.
@@ -121,6 +147,7 @@ class Actuator:
         trim, vehicle = self._speed_trims[sense], self._vehicle
         if sense * measured < -ROLLING_BACK:  # pushing harder would only make a wrong sense worse
             error = 0.0
+        error = sense * min(sense * error, MAX_SHORTFALL)
         # The throttle has no say while the car coasts, nor flat out.
         coasting = sense * (modelled - wanted) > COASTING_EXCESS
         flat_out = sense * (wanted - modelled) > vehicle.peak_acceleration * vehicle.lag_s

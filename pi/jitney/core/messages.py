@@ -146,6 +146,16 @@ class Attitude:
 
 
 @dataclass(frozen=True)
+class SeenMotion:
+    """The motion between two scans, by their matches alone: late and noisy, but of no model."""
+
+    time: float  # midway between them
+    speed: float
+    yaw_rate: float
+    distance: float  # metres forward, summed over all such readings
+
+
+@dataclass(frozen=True)
 class StateEstimate:
     """The estimate of where the car is now, and of how it moves."""
 
@@ -160,6 +170,8 @@ class StateEstimate:
     # Metres that the pose may have drifted where no wall held it: one standard deviation.
     position_sigma: float = 0.0
     is_in_open_space: bool = False  # the lidar works, but sees too little to go by
+    seen: SeenMotion | None = None  # None where the scans cannot see the car move
+    is_stalled: bool = False  # it has not moved since it was last driven in vain
 
 
 @dataclass(frozen=True)
@@ -285,6 +297,10 @@ class CommandedMotion:
     speed_gained: float  # m/s, so recently that the estimate may not show all of it
     turn: float  # of the last command
     turn_limits: tuple[float, float]  # that the steering can reach, with its trims
+    pull: float = 0.0  # gravity's acceleration, in m/s² forward
+    is_near_slope: bool = False  # on one, or just past one
+    least_speed: float = 0.0  # that any throttle is known to give
+    is_stuck: bool = False  # it has stalled, and kicks have not moved it
 
 
 class DriveOutput(Protocol):

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from jitney.config import Config
-from jitney.control.actuator_model import ActuatorModel, throttle_model
+from jitney.control.actuator_model import ActuatorModel, motor_model
 from jitney.core.geometry import Pose, advance_on_arc, transform_points
 from jitney.core.kernels import Matrix
 from jitney.core.messages import (
@@ -33,6 +33,8 @@ from jitney.localization.ekf import (
     ProcessNoise,
 )
 from jitney.localization.lidar_odometry import LidarOdometry
+from jitney.localization.seen_motion import MotionFromScans
+from jitney.localization.stall import StallDetector
 from jitney.localization.wheel_encoder import WheelEncoder
 from jitney.perception.floor_filter import FloorFilter
 from jitney.perception.prediction import points_outside_discs
@@ -72,7 +74,11 @@ class Localizer:
         self._odometry = LidarOdometry(runtime.now, self._floor_filter)
         self._tracker, self._jobs = ObstacleTracker(), jobs
         self._steering_model = ActuatorModel(vehicle)
-        self._drive_model = throttle_model(config)
+        self._drive_model = motor_model(config)
+        self._motion_from_scans = MotionFromScans()
+        self._stall = StallDetector(0.0 if vehicle.steered else vehicle.footprint.half_width)
+        self._was_stalled = False
+        topics.gravity_pull.listen(partial(setattr, self._drive_model, "pull"))
         topics.applied_command.listen(self._steering_model.add_command)
         topics.applied_command.listen(self._drive_model.add_command)
         topics.gyro.listen(self._on_gyro)
@@ -142,6 +148,8 @@ class Localizer:
         self._odometry.may_be_covered = self._topics.is_lidar_covered.latest
         registered = self._odometry.register_scan(scan, self._recent_history(), noise, ignored)
         cloud = registered.cloud
+        if seen := self._motion_from_scans.add_scan(registered):
+            self._stall.add_reading(seen, self._drive_model.rates_at(seen.time))
 
         # 4. Detect and track moving obstacles. Other robots report their own motion.
         if len(peers):
@@ -219,6 +227,10 @@ class Localizer:
         if gyro:
             self._dead_reckon_to(gyro.time)
             self._attitude_filter.update(gyro, self._odometry.ekf.corrected_rates(*self._rates)[0])
+            if attitude := self._attitude_filter.attitude:
+                is_seen = self._motion_from_scans.reading(gyro.time) is not None
+                speed = self._drive_model.rates_at(gyro.time).speed
+                self._stall.add_attitude(attitude, speed, is_seen)
 
     def _fresh_attitude(self) -> Attitude | None:
         """The estimate of the pitch and roll, unless there is none or the IMU has fallen silent."""
@@ -237,9 +249,13 @@ class Localizer:
         if dt <= 0:
             return
         armed = self._topics.status.latest.armed
+        self._follow_stall(now - dt, armed)
         turn = self._steering_model.rates_at(now - dt / 2).turn
         speed = self._drive_model.rates_at(now - dt / 2).speed
         speed = self._encoder.corrected_speed(now, speed, dt)
+        if self._was_stalled:
+            speed = turn = 0.0
+        self._keep_from_reversing(now - dt, speed)
         yaw_rate = self._vehicle.yaw_rate(speed, turn)
         translation = COMMANDED_SPEED_NOISE if armed else CONSTANT_VELOCITY_NOISE
         rotation = COMMANDED_STEERING_NOISE if armed else CONSTANT_VELOCITY_NOISE
@@ -251,6 +267,32 @@ class Localizer:
         self._history.append(now, self._dead_reckoned)
         speed, yaw_rate = self._odometry.ekf.corrected_rates(*self._rates)
         self._smooth_odometry = advance_on_arc(self._smooth_odometry, speed * dt, yaw_rate * dt)
+
+    def _follow_stall(self, now: float, armed: bool) -> None:
+        """As a stall begins or ends, drop the speed's error that the EKF has learnt meanwhile."""
+        is_witnessed = self._motion_from_scans.reading(now) or self._fresh_attitude()
+        if not armed or not (is_witnessed or self._topics.sensor_fault.latest):
+            self._stall.reset()
+        if self._stall.is_stalled != self._was_stalled:
+            self._was_stalled, ekf = self._stall.is_stalled, self._odometry.ekf
+            ekf.shift_speed(-ekf.corrected_rates(0.0, 0.0)[0], now)
+            if self._was_stalled:
+                self._drive_model.stop_dead()
+                self._rates = 0.0, self._rates[1]
+
+    def _keep_from_reversing(self, now: float, speed: float) -> None:
+        """Let dead reckoning's new `speed`, if lower, slow the estimate to rest but not past it.
+
+        The EKF's error in the speed would otherwise outlast the speed that it was an error of, and
+        a car that stopped sooner than its model would seem to back away.
+        """
+        before, ekf = self._rates[0], self._odometry.ekf
+        if abs(speed) >= abs(before) or speed * before < 0 or self._encoder.is_credible:
+            return
+        sense = math.copysign(1.0, before)
+        was, would_be = (sense * ekf.corrected_rates(each, 0.0)[0] for each in (before, speed))
+        if would_be < 0:
+            ekf.shift_speed(sense * (min(was, 0.0) - would_be), now)
 
     def _recent_history(self) -> Matrix:
         """Dead reckoning's rows of t, x, y, yaw, from a little before the EKF's time until now."""
@@ -280,5 +322,6 @@ class Localizer:
         trust = self._manager.lost_reason, backend.confidence
         drift = backend.uncertainty.position_sigma, self._manager.is_in_open_space
         attitude = self._fresh_attitude()
+        seen = self._motion_from_scans.reading(self._runtime.now)
         state = StateEstimate(self._runtime.now, pose, *motion, *trust, attitude, *drift)
-        self._topics.state.publish(state)
+        self._topics.state.publish(replace(state, seen=seen, is_stalled=self._was_stalled))

@@ -91,6 +91,12 @@ class OdometryEkf:
         speed_error, yaw_rate_error, gain = self._state[SPEED:].tolist()
         return gain * speed + speed_error, yaw_rate + yaw_rate_error
 
+    def shift_speed(self, change: float, now: float) -> None:
+        """Add `change` m/s to the speed's error from `now` on. The pose at `now` stays as it is."""
+        distance, yaw = change * (now - self.time), self._state[2]
+        self._state[:2] -= distance * math.cos(yaw), distance * math.sin(yaw)
+        self._state[SPEED] += change
+
     def corrected_history(self, dead_reckoning: Matrix) -> Matrix:
         """Correct dead reckoning's rows of t, x, y, yaw by the estimated gain and rate errors.
 

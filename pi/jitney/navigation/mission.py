@@ -154,7 +154,7 @@ class Mission:
             self._router.pass_checkpoint(len(self._goals))
         if self._topics.motion_authority.latest.reason:
             self._recovery.reset_stuck_timer()
-        action = self._recovery.due_action(self._runtime.now, state.pose)
+        action = self._recovery.due_action(self._runtime.now, state.pose, state.is_stalled)
         if self._router.has_arrived:
             self._goal_tries += 1
             if self._is_at_goal(state):

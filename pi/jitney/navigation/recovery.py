@@ -32,6 +32,16 @@ ACTION_CYCLE = (
 )
 ESCALATION = (*ACTION_CYCLE, *ACTION_CYCLE, RecoveryAction.GIVE_UP)
 
+# Something that the lidar does not see holds a stalled car, so looking again and waiting do little.
+STALLED_ESCALATION = (
+    RecoveryAction.WAIT,
+    RecoveryAction.BACK_OUT,
+    RecoveryAction.CLEAR_COSTMAP_NEARBY,
+    RecoveryAction.BACK_OUT,
+    RecoveryAction.CLEAR_COSTMAP_NEARBY,
+    RecoveryAction.GIVE_UP,
+)
+
 
 class Recovery:
     """Notices that the car is stuck, and picks ever stronger recovery actions, for one goal."""
@@ -62,16 +72,16 @@ class Recovery:
         self._routeless_s += routeless_s
         return self._routeless_s > (OBSTRUCTED_S if may_clear else NO_ROUTE_S)
 
-    def due_action(self, now: float, pose: Pose) -> RecoveryAction | None:
+    def due_action(self, now: float, pose: Pose, is_stalled: bool = False) -> RecoveryAction | None:
         """The next recovery action each time that the car has stood for `STUCK_S`, or else None."""
         if self._standing_since is None or _has_progressed(self._standing_since[1], pose):
             self._standing_since = now, pose
         if now - self._standing_since[0] < STUCK_S:
             return None
         self._standing_since = None
-        return self.escalate(pose)
+        return self.escalate(pose, is_stalled)
 
-    def escalate(self, pose: Pose) -> RecoveryAction:
+    def escalate(self, pose: Pose, is_stalled: bool = False) -> RecoveryAction:
         """Return the next, stronger, recovery action. The sequence restarts at a new place."""
         if self._tried == 0 or pose.distance_to(self._stuck_at) > NEW_PLACE_DISTANCE:
             self._tried, self._stuck_at = 0, pose
@@ -79,7 +89,8 @@ class Recovery:
         self._tried_in_all += 1
         if self._tried_in_all > MAX_ACTIONS:
             return RecoveryAction.GIVE_UP
-        return ESCALATION[min(self._tried, len(ESCALATION)) - 1]
+        actions = STALLED_ESCALATION if is_stalled else ESCALATION
+        return actions[min(self._tried, len(actions)) - 1]
 
 
 def _has_progressed(before: Pose, pose: Pose) -> bool:

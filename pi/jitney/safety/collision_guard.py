@@ -23,6 +23,7 @@ from jitney.core.vehicle import STANDING_SPEED, Vehicle
 from jitney.perception.prediction import safe_speed_share
 from jitney.planning.clearance import Clearance
 from jitney.safety.collision_check import (
+    CREEP_SPEED,
     HOLDING_FAN,
     SPEED_ERROR,
     STRAIGHTENING_FAN,
@@ -41,6 +42,11 @@ BRAKE_ABOVE = 0.4  # m/s: below it coasting is quick, and braking might turn int
 BRAKE_EXCESS = 0.25  # m/s over the speed that people allow; any less is shed by coasting
 MAX_REVERSAL_SPEED = 0.1  # m/s: a command the other way waits until the car is slower than this
 MIN_SLOWED_SPEED = 1.5 * STANDING_SPEED  # that the guard slows the car to; then it halts it
+SLOPE_SPEED = 1.0  # m/s: a level lidar does not see what is beyond a crest until it tips over
+# The m/s² that are relied on where gravity cancels most of the coasting, and only the brake can
+# give them. It is so little that the car keeps slow and far from things there.
+DOWNHILL_SLOWING = 0.25
+TOO_STEEP = "the slope is too steep to stop on: carry the car off it"
 BISECTION_STEPS = 5  # finds the safe speed to 1/32 of the wanted; each costs a collision check
 
 
@@ -58,6 +64,8 @@ class _Scene(NamedTuple):
     pose: Pose  # on the map
     tracks: Matrix  # (M, 5) moving obstacles, on the map
     start: InitialMotion
+    pull: float  # gravity's acceleration, in m/s² forward
+    least_speed: float  # that the motors would give if the board were left with any throttle
 
 
 def sensor_fault_reason(
@@ -119,12 +127,16 @@ class CollisionGuard:
             return _halt(now, state, held_turn, sensor_fault)
 
         # 2. Gather the obstacles, and the worst case of the car's own motion.
-        scene = self._scene(now, state, commanded)
+        scene = self._scene(now, state, commanded, requested)
+        if self._is_too_steep(commanded.pull, requested.speed):
+            return _halt(now, state, held_turn, TOO_STEEP)
 
         # 3. Clamp the request to the limits of speed and steering.
         wanted = self._within_limits(requested, scene.start.speed, commanded.turn_limits)
         if state.is_in_open_space and abs(wanted.speed) > OPEN_SPACE_SPEED:
             wanted = self._scaled(wanted, OPEN_SPACE_SPEED / abs(wanted.speed))
+        if commanded.is_near_slope and abs(wanted.speed) > SLOPE_SPEED:
+            wanted = self._scaled(wanted, SLOPE_SPEED / abs(wanted.speed))
 
         # 4. Collision check: pass the command if the car could still stop after it.
         is_blind = self._is_lidar_covered_towards(wanted.speed)
@@ -147,7 +159,9 @@ class CollisionGuard:
 
     # The stages.
 
-    def _scene(self, now: float, state: StateEstimate, commanded: CommandedMotion) -> _Scene:
+    def _scene(
+        self, now: float, state: StateEstimate, commanded: CommandedMotion, requested: DriveCommand
+    ) -> _Scene:
         """Gather the static and the moving obstacles, and the motion that rollouts start from."""
         speed = _worst_case_speed(state, commanded)
         start = InitialMotion(
@@ -162,7 +176,10 @@ class CollisionGuard:
             stopping_distance = self._vehicle.stopping_distance(speed)
             horizon = 1.5 * stopping_distance + self._model.circumscribed_radius + 1.0
             points = with_occluded_walls(points, self.local_costmap, state.pose, horizon)
-        return _Scene(points, state.pose, self.tracks.extrapolated_to(state.time), start)
+        # A car that cannot crawl could never park, were a creep too checked at its least speed.
+        least_speed = commanded.least_speed if abs(requested.speed) > CREEP_SPEED else 0.0
+        tracks = self.tracks.extrapolated_to(state.time)
+        return _Scene(points, state.pose, tracks, start, commanded.pull, least_speed)
 
     def _within_limits(
         self, requested: DriveCommand, speed: float, turn_limits: tuple[float, float]
@@ -259,6 +276,11 @@ class CollisionGuard:
         """Whether a car at this speed would move towards a side on which the lidar is covered."""
         return speed != 0 and self._obstacle_memory.is_occluded_towards(speed)
 
+    def _is_too_steep(self, pull: float, speed: float) -> bool:
+        """Whether a car at this speed would go down a slope on which its brake cannot stop it."""
+        downhill = pull if speed > 0 else -pull
+        return speed != 0 and downhill > max(self._vehicle.braking - DOWNHILL_SLOWING, 0.0)
+
     def _is_too_slow_to_drive(self, rates: SpeedAndTurn) -> bool:
         return self._footprint_speed(rates) < MIN_SLOWED_SPEED
 
@@ -269,8 +291,16 @@ class CollisionGuard:
         # With no power a differential robot may keep to its arc, or run straight on.
         holds_its_arc = self._vehicle.steered and self.board_holds_steering
         fan = HOLDING_FAN if holds_its_arc else STRAIGHTENING_FAN
-        command = float(rates.speed), float(rates.turn)
-        return impact_speed(scene.points, self._model, scene.start, command, fan)
+        speed = math.copysign(max(abs(rates.speed), scene.least_speed), rates.speed)
+        command = float(speed if rates.speed else 0.0), float(rates.turn)
+        model = self._model._replace(coasting=self._slowing(scene, rates.speed))
+        return impact_speed(scene.points, model, scene.start, command, fan)
+
+    def _slowing(self, scene: _Scene, speed: float) -> float:
+        """The m/s² of slowing that are relied on after this speed: coasting, less any downhill."""
+        downhill = scene.pull if (speed or scene.start.speed) > 0 else -scene.pull
+        coasting = self._vehicle.guaranteed_coasting
+        return min(max(coasting - downhill, DOWNHILL_SLOWING), coasting)
 
     def _risk_of_coasting(self, scene: _Scene, turn: float) -> tuple[float, float]:
         """The risks of coasting with this steering, as two speeds that are compared in order.
@@ -296,7 +326,7 @@ class CollisionGuard:
         footprint_speed = self._footprint_speed(rates)
         if footprint_speed == 0 or len(scene.tracks) == 0:
             return 1.0
-        stopping = vehicle.failsafe_delay_s, footprint_speed / vehicle.guaranteed_coasting
+        stopping = vehicle.failsafe_delay_s, footprint_speed / self._slowing(scene, rates.speed)
         # Half way to the new arc too, as the steering takes its time.
         half_way = (rates.turn + scene.start.pending_turn) / 2
         shares = []

@@ -15,6 +15,7 @@ person's `Arm` order, and not while `SafetyTask.arming_blocker` objects. The car
     or a takeover by radio                  the firmware, in mcu/          `BoardReport.stops`
     A lost board; sensors out for long      this file                      `check_board_and_sensors`
     A car that moves the wrong way          safety/motion_monitor.py       `fail`
+    Scans whose speed stays outvoted        safety/speed_witnesses.py      `fail`
     An empty battery                        safety/battery.py              `fail`
     A crashed task                          runtime/supervisor.py          `fail`
     A jump of the pose                      `LocalizationManager`          the `pose_jump` topic

@@ -1,18 +1,21 @@
 """Noticing a car that does not do as it is told, as when car.toml has an output the wrong way."""
 
+import math
+
 from jitney.core.geometry import Pose
 from jitney.core.messages import SpeedAndTurn, StateEstimate
-from jitney.core.vehicle import Vehicle
+from jitney.core.vehicle import STANDING_SPEED, Vehicle
 
 BACKWARDS = "the car moves the wrong way: check [throttle] inverted, and that it is not on a slope"
 MIRRORED = "the car turns the wrong way: check [steering] inverted"
 TOO_FAST = "the car goes far too fast: check [throttle] full_speed and forward_start_us"
+ROLLING = "the car moves though told to stand: check that the floor is level and the lidar is fixed"
 # How long each must last, so that a moment's lag or noise is no fault. The wrong way gets least.
-FAULT_AFTER_S = {BACKWARDS: 0.2, MIRRORED: 0.6, TOO_FAST: 1.0}
+FAULT_AFTER_S = {BACKWARDS: 0.2, MIRRORED: 0.6, TOO_FAST: 1.0, ROLLING: 1.5}
 MIN_SPEED, MIN_YAW_RATE = 0.1, 0.15  # m/s, rad/s: the sign of anything less may be noise
-# Metres. When a command that never moved the car ends, the estimated speed swings the other way for
-# a moment, and carries the estimated pose up to 4 cm with it.
-MIN_WRONG_WAY_DISTANCE = 0.05
+MIN_WRONG_WAY_DISTANCE = 0.05  # metres: more than the pose's noise
+ROLLING_SPEED = 0.25  # m/s. The brake or the hill hold is then driving it, unchecked by the guard
+FELT_SLOPE = math.radians(3)  # on which it is better to go on trying than to let go
 OVERSPEED_FACTOR, OVERSPEED_MARGIN = 1.3, 0.3  # of the top speed, and m/s: beyond mere overshoot
 
 
@@ -25,7 +28,7 @@ class MotionMonitor:
         self._wrong_way_from = Pose()  # in the odometry frame
 
     def fault(self, state: StateEstimate, expected: SpeedAndTurn) -> str:
-        """Describe a lasting fault (wrong direction, wrong turn, far too fast), or return "".
+        """Describe a lasting fault (wrong way or turn, far too fast, rolling), or return "".
 
         `expected` is what the commands should have brought about by now.
         """
@@ -38,6 +41,8 @@ class MotionMonitor:
             present.append(MIRRORED)
         if self._is_far_too_fast(state):
             present.append(TOO_FAST)
+        if _rolls_for_no_reason(state, expected):
+            present.append(ROLLING)
         self._since = {fault: self._since.get(fault, state.time) for fault in present}
         for fault, since in self._since.items():
             if fault == BACKWARDS and self._has_barely_moved(state):
@@ -61,7 +66,18 @@ class MotionMonitor:
 
 
 def _moves_the_wrong_way(state: StateEstimate, expected: SpeedAndTurn) -> bool:
-    return _have_opposite_signs(expected.speed, state.speed, MIN_SPEED)
+    """Whether the estimate, and the scans alone if they can tell, oppose the expected speed."""
+    speeds = state.speed, (state.seen or state).speed
+    return all(_have_opposite_signs(expected.speed, speed, MIN_SPEED) for speed in speeds)
+
+
+def _rolls_for_no_reason(state: StateEstimate, expected: SpeedAndTurn) -> bool:
+    """Whether a car that should stand seems to move, and no IMU feels a slope that way."""
+    is_downhill = state.attitude is not None and (
+        -math.copysign(1.0, state.speed) * state.attitude.pitch > FELT_SLOPE
+    )
+    is_moving = abs(state.speed) > ROLLING_SPEED
+    return abs(expected.speed) < STANDING_SPEED and is_moving and not is_downhill
 
 
 def _have_opposite_signs(expected: float, measured: float, least: float) -> bool:

@@ -6,10 +6,19 @@ lists every source of such a stop.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from jitney.config import Config
-from jitney.core.messages import CommandedMotion, DriveCommand, Health, ModeStatus, StateEstimate
+from jitney.control.hill_hold import slipping_pull
+from jitney.core.messages import (
+    CommandedMotion,
+    DriveCommand,
+    Health,
+    Mode,
+    ModeStatus,
+    StateEstimate,
+)
 from jitney.core.vehicle import BOARD_TIMEOUT_S, Vehicle
 from jitney.drivers.drive.interface import Drive
 from jitney.runtime.supervisor import Supervisor
@@ -17,13 +26,19 @@ from jitney.runtime.topics import Topic
 from jitney.safety.battery import BatteryMonitor
 from jitney.safety.collision_guard import CollisionGuard, sensor_fault_reason
 from jitney.safety.emergency_stop import ModeMachine
-from jitney.safety.motion_monitor import MotionMonitor
+from jitney.safety.motion_monitor import BACKWARDS, ROLLING, MotionMonitor
 from jitney.safety.obstacle_memory import ObstacleMemory
+from jitney.safety.speed_witnesses import OUTVOTED, SpeedWitnesses
 from jitney.topics import Topics
 
 MAX_BRAKING_S = 2.0  # after disarming, lest a wrong estimate of the speed keep the brake on
 STALE_REPORT_S = 0.2  # a drive whose last report is older, by several periods, is not armed
 LOW_BATTERY_SPEED_SHARE = 0.5  # of the top speed: the "half speed" that the owner is told of
+STUCK = (
+    "it is stuck: the motor is driven, and the car does not move. Free it, or if nothing holds it, "
+    "check the battery and run `jitney calibrate throttle`"
+)
+WILL_ROLL = "it is on a slope, where it rolls unless it is armed"
 NEEDED_TASKS = {  # the car is not armed while one of these is stopped
     "lidar",
     "reckon",
@@ -58,6 +73,8 @@ class SafetyTask:
         self._obstacle_memory = ObstacleMemory(config)
         self._guard = CollisionGuard(Vehicle.from_config(config), self._obstacle_memory)
         self._motion_monitor = MotionMonitor(Vehicle.from_config(config))
+        self._witnesses = SpeedWitnesses()
+        self._rolling_pull = slipping_pull(config)
         self._armed_at = -math.inf  # when it was last seen to be armed
         topics.estop.listen(self._on_estop)
         topics.pose_jump.listen(self._on_pose_jump)
@@ -98,7 +115,12 @@ class SafetyTask:
             sensor_fault = self._check_sensors()
             self._disarm_on_hardware_fault(now, sensor_fault)
             self._update_guard_inputs()
-            command = self._guarded_command(now, state, sensor_fault) if state else None
+            command = None
+            if state:
+                commanded = self._drive.commanded_motion(now, state.time)
+                self._topics.gravity_pull.update(commanded.pull)
+                state = self._with_checked_speed(state, commanded)
+                command = self._guarded_command(now, state, commanded, sensor_fault)
             if state and command:
                 self._send_to_drive(command, state)
             else:
@@ -136,20 +158,31 @@ class SafetyTask:
         guard.local_costmap = topics.local_costmap.latest
         guard.board_holds_steering = report is not None and report.holds_steering
 
+    def _with_checked_speed(
+        self, state: StateEstimate, commanded: CommandedMotion
+    ) -> StateEstimate:
+        """The state with the speed that most witnesses give. Disarm if they go on disagreeing."""
+        is_driven = self._topics.drive_output.latest is not None
+        state = self._witnesses.checked(state, commanded.present.speed, is_driven)
+        if self._witnesses.is_lastingly_outvoted and self._topics.status.latest.armed:
+            self._modes.fail(OUTVOTED)
+        return state
+
     def _guarded_command(
-        self, now: float, state: StateEstimate, sensor_fault: str
+        self, now: float, state: StateEstimate, commanded: CommandedMotion, sensor_fault: str
     ) -> DriveCommand | None:
         """The command for the motors: the collision-checked request, if the car is armed.
 
         Just after disarming it is a brake. Otherwise it is None, which releases the motors.
         """
-        topics, commanded = self._topics, self._drive.commanded_motion(now, state.time)
+        topics = self._topics
+        sensor_fault = sensor_fault or (OUTVOTED if self._witnesses.is_outvoted else "")
         self._disarm_on_motion_fault(state, commanded)
         if self.publish_status().armed:
             self._armed_at = now
             requested = topics.command.latest
             command, reason = self._guard.check(now, requested, state, commanded, sensor_fault)
-            topics.guard_reason.update(reason)
+            topics.guard_reason.update(STUCK if commanded.is_stuck else reason)
             return command
         topics.guard_reason.update("")  # or it would be shown at the next arming
         # The drive alone might let the car coast, so brake before letting go.
@@ -158,11 +191,15 @@ class SafetyTask:
         return halt if halt.braking and was_just_armed and self._has_control_of_drive() else None
 
     def _disarm_on_motion_fault(self, state: StateEstimate, commanded: CommandedMotion) -> None:
-        """Disarm, without braking, if the car is being driven and moves against its commands."""
+        """Disarm if the car is being driven and moves against its commands.
+
+        It is not braked if the fault leaves it in doubt which way the brake would push.
+        """
         fault = self._motion_monitor.fault(state, commanded.present)
         if fault and self._topics.drive_output.latest is not None:
             self._modes.fail(fault)
-            self._armed_at = -math.inf  # braking would go the wrong way too
+            if fault in (BACKWARDS, ROLLING):
+                self._armed_at = -math.inf
 
     def _has_control_of_drive(self) -> bool:
         """Whether the motor board is being sent commands, is connected, and reports being armed."""
@@ -208,5 +245,7 @@ class SafetyTask:
         is_teleoperated = topics.teleop.latest is not None and is_driving
         progress, guard_reason = topics.progress.latest, topics.guard_reason.latest
         status = self._modes.status(progress, guard_reason, is_teleoperated)
+        if status.mode is not Mode.DRIVING and abs(topics.gravity_pull.latest) > self._rolling_pull:
+            status = replace(status, reason="; ".join(filter(None, (status.reason, WILL_ROLL))))
         topics.status.update(status)
         return status

@@ -72,11 +72,10 @@ class Drive(ABC, Generic[Output]):
         """Turn a command that the collision guard has passed into the drive's output, with no I/O.
 
         Returns the output, and the speed and turn that it should produce according to the
-        calibration. By default both are the command with the actuator's feedback corrections
-        applied.
+        calibration. By default the output is the command with the actuator's corrections.
         """
-        applied = self.actuator.drive(command, state)
-        return applied, applied
+        planned = self.actuator.plan(command, state)
+        return planned.as_speeds, self.actuator.record(planned)
 
     def release(self, now: float, state: StateEstimate | None) -> None:
         """Keep the actuator model in step with the car while it is not armed, with no I/O.

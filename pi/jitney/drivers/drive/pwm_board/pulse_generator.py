@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from jitney.config import Config
 from jitney.control.actuator import Actuator
-from jitney.core.messages import DriveCommand, Pulses, SpeedAndTurn, StateEstimate
+from jitney.control.speed_governor import MotorCommand
+from jitney.core.messages import DriveCommand, Pulses, StateEstimate
 from jitney.drivers.drive.pwm_board.double_tap import DoubleTap
 from jitney.drivers.drive.pwm_board.pulse_map import PulseMap
 
@@ -30,9 +31,10 @@ class PulseGenerator:
         """Convert a command to pulses. Also returns the speed and turn that they should produce."""
         if self._brakes_at_neutral and command.speed == 0:
             command = replace(command, braking=True)
-        trimmed = self._actuator.trim(command, state)
-        pulses = self._pulses(command, trimmed, state)
-        return pulses, self._actuator.record(self._as_carried_out(command, state), trimmed)
+        planned = self._actuator.plan(command, state)
+        pulses = self._pulses(planned, state)
+        wanted, output = (self._as_carried_out(each, state) for each in planned[:2])
+        return pulses, self._actuator.record(planned._replace(wanted=wanted, output=output))
 
     def rest(self, now: float, state: StateEstimate | None, steering_us: int) -> None:
         """Update the actuator model while the car is not armed, and forget the ESC's state.
@@ -44,29 +46,32 @@ class PulseGenerator:
         self._actuator.rest(now, state, self._map.steering_angle(steering_us) if is_known else None)
         self._double_tap = self._new_double_tap()
 
-    def _pulses(self, command: DriveCommand, trimmed: SpeedAndTurn, state: StateEstimate) -> Pulses:
-        """The pulses that brake if `command` says to, or else give the `trimmed` speed and turn.
+    def _pulses(self, planned: MotorCommand, state: StateEstimate) -> Pulses:
+        """The pulses that brake if the motors' command says to, or else give its speed and turn.
 
         They are for steering and throttle, or on a differential robot for left and right.
         """
-        now, speed = command.time, trimmed.speed
+        command = planned.output
+        now, speed = command.time, command.speed
         if command.braking and not self._brakes_at_neutral:
             speed = -math.copysign(COUNTER_SPEED, state.speed)
         if not self._steered:
-            return Pulses(now, *self._map.sides_us(speed, trimmed.turn))
-        offset = self._map.offset_us(speed, speed if command.braking else command.speed)
+            return Pulses(now, *self._map.sides_us(speed, command.turn))
+        offset = self._map.offset_us(speed, speed if command.braking else planned.direction)
         if self._double_tap and command.braking and state.speed > 0:
             offset = self._double_tap.brake(now, self._map.offset_us(COUNTER_SPEED, 1.0))
         elif self._double_tap:
             offset = self._double_tap.drive(now, offset)
-        return Pulses(now, self._map.steering_us(trimmed.turn), self._map.throttle_us(offset))
+        return Pulses(now, self._map.steering_us(command.turn), self._map.throttle_us(offset))
 
     def _as_carried_out(self, command: DriveCommand, state: StateEstimate) -> DriveCommand:
-        """The command, less any brake or reverse that a double-tap ESC is not yet giving.
+        """The command, with a crawl ESC's brake, and less what a double-tap one is not yet giving.
 
         The estimate of the speed follows the commands, so it must hear only of a real brake.
         """
         esc = self._double_tap
+        if self._brakes_at_neutral and command.speed == 0:
+            return replace(command, braking=True)
         if esc is None:
             return command
         if command.braking and state.speed > 0:

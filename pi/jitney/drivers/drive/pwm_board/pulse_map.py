@@ -51,6 +51,7 @@ class PulseMap:
         config, balance = self._config, self._config.steering.balance
         half = yaw_rate * (config.vehicle.track or config.vehicle.width) / 2
         left, right = (speed - half) / (1 - balance), (speed + half) / (1 + balance)
+        left, right = round(left, 6), round(right, 6)  # a motor that is off gets exactly neutral
         left_us = self._motor_us(self.offset_us(left, left), config.left_inverted)
         return left_us, self.throttle_us(self.offset_us(right, right))
 

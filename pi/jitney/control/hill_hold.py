@@ -1,0 +1,94 @@
+"""Hill hold: just enough throttle uphill to keep a car that is told to stand from rolling."""
+
+import math
+
+from jitney.config import Config
+from jitney.control.slope import SlopeEstimator
+from jitney.core.messages import SeenMotion, StateEstimate
+
+SLIPPING_SHARE = 0.8  # of the friction at neutral: with a stronger pull the car may roll
+ROLLED = 0.04  # metres, after which a car that is not slowing is taken to be on a slope
+ROLLED_IF_LEVEL = 0.1  # the same, if the IMU feels none
+SLOWING = 0.04  # m/s less from one reading to the next: a car that is only coming to rest
+ROLLING_PULL_SHARE = 1.3  # of the coasting: the pull that is assumed if only rolling shows it
+LEAST_THROTTLE = 0.02  # m/s
+STIFFNESS = 2.0  # m/s of throttle for each metre rolled. Any more, and the scans' delay rocks it
+MAX_DRIFT = 0.2  # metres that count, which bounds the throttle and how far it drives back
+STALLED_DRIFT = 0.12  # metres, by which a motor that can start has done so
+
+
+def slipping_pull(config: Config) -> float:
+    """Gravity's pull in m/s² from which the car may roll at neutral, where a crawl ESC brakes."""
+    throttle = config.throttle
+    return SLIPPING_SHARE * (throttle.braking if throttle.reverse == "crawl" else throttle.coasting)
+
+
+class HillHold:
+    """Holds the car where it stopped, by a throttle that grows with the distance it has rolled.
+
+    It begins if the slope is known to be too steep for friction, or the car is seen to roll.
+    """
+
+    def __init__(self, config: Config, slope: SlopeEstimator) -> None:
+        throttle, self._slope = config.throttle, slope
+        self._coasting, self._lag_s = throttle.coasting, throttle.lag_s
+        self._slipping_pull = slipping_pull(config)
+        self.uphill = 0.0  # 1 if it pushes forward, -1 if back, and 0 while it does not hold
+        self._base = 0.0  # m/s of throttle, by the slope alone
+        self._rolled = 0.0  # metres forward
+        self._stopped_at = math.inf
+        self._last: SeenMotion | None = None
+
+    @property
+    def return_speed(self) -> float:
+        """The speed uphill, in m/s, at which the car should make up for what it has rolled."""
+        return -STIFFNESS * self.uphill * self._rolled
+
+    @property
+    def throttle(self) -> float:
+        """The signed throttle, as a speed in m/s. It is 0 while there is no need to hold."""
+        return self.uphill * (self._base + self.return_speed)
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the car has crept so far downhill that its motor cannot have started."""
+        is_creeping = self._last is not None and abs(self._last.speed) < SLOWING
+        return is_creeping and -self.uphill * self._rolled > STALLED_DRIFT
+
+    def release(self) -> None:
+        """Let go, as the car is to move or has been disarmed."""
+        self.uphill, self._base, self._rolled = 0.0, 0.0, 0.0
+        self._stopped_at, self._last = math.inf, None
+
+    def update(self, now: float, state: StateEstimate) -> None:
+        """Take one control cycle in which the car should be standing."""
+        self._stopped_at = min(self._stopped_at, now)
+        self._follow(state.seen)
+        pull = self._slope.pull
+        is_felt_level = state.attitude is not None and not self._slope.felt_pull
+        if self.uphill:
+            if self.uphill * self.throttle <= 0:  # it has driven uphill, so there is no hill
+                self.release()
+                self._slope.set_pull(0.0)
+        elif abs(pull) > self._slipping_pull:
+            self.uphill = -math.copysign(1.0, pull)
+            self._base = LEAST_THROTTLE + max(abs(pull) - self._coasting, 0.0) * self._lag_s
+            self._rolled = 0.0
+        elif abs(self._rolled) > (ROLLED_IF_LEVEL if is_felt_level else ROLLED):
+            self.uphill, self._base = -math.copysign(1.0, self._rolled), LEAST_THROTTLE
+            if not pull:
+                self._slope.set_pull(-self.uphill * ROLLING_PULL_SHARE * self._coasting)
+
+    def _follow(self, seen: SeenMotion | None) -> None:
+        """Add up the distance that the scans show the car to have rolled since it stopped."""
+        if seen is None or seen is self._last or seen.time < self._stopped_at:
+            return
+        last, self._last = self._last, seen
+        if last is None:
+            return
+        is_slowing = abs(seen.speed) < abs(last.speed) - SLOWING and abs(last.speed) > 2 * SLOWING
+        if is_slowing and not self.uphill:
+            self._rolled = 0.0
+        else:
+            rolled = self._rolled + seen.distance - last.distance
+            self._rolled = min(max(rolled, -MAX_DRIFT), MAX_DRIFT)
