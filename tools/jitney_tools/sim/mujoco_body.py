@@ -150,6 +150,7 @@ class MujocoBody(BodyState):
         if self._is_steered:  # Ackermann's geometry: both front axles point at the turn's centre
             for servo, wheel in enumerate(self._layout.wheels[:2], len(bridges)):
                 controls[servo] = math.atan2(wheel.x * tangent, wheel.x - wheel.y * tangent)
+            model.eq_data[0, 0] = controls[1] - controls[2]
         if is_held != bool(model.dof_frictionloss[0]):
             model.dof_frictionloss[PLANAR] = HOLDING_FORCE if is_held else 0.0
             model.dof_frictionloss[3] *= self._layout.wheels[0].y

@@ -117,6 +117,7 @@ def model_xml(config: Config, layout: Layout, flaws: Flaws, scenery: Scenery, st
         </body>
       </worldbody>
       <tendon>{"".join(shaft for shaft, _ in motors)}{_differentials(layout)}</tendon>
+      <equality>{_tie_rod(flaws) if servos else ""}</equality>
       <actuator>{"".join(motor for _, motor in motors)}{"".join(servos)}</actuator>
       <sensor><framelinvel objtype="site" objname="imu"/></sensor>
     </mujoco>"""
@@ -175,6 +176,15 @@ def _kingpin(name: str, layout: Layout, flaws: Flaws) -> str:
         f'frictionloss="{MASS / 4 * KINGPIN_FRICTION * trail}"/>'
     )
     return f'<joint name="{name}_steer" {hinge}/>{play if half_play else ""}'
+
+
+def _tie_rod(flaws: Flaws) -> str:
+    """Ties the front wheels together. The first constraint's offset is Ackermann's difference."""
+    return "".join(
+        f'<joint joint1="front_left_{hinge}" joint2="front_right_{hinge}" '
+        f'solref="{LINKAGE_LAG_S / 2} 1" solimp="0.999 0.999 0.001"/>'
+        for hinge in (("steer", "play") if flaws.steering_play_deg else ("steer",))
+    )
 
 
 def _linkage_stiffness(layout: Layout) -> float:
