@@ -76,6 +76,7 @@ def test_with_no_map_it_is_sure_again_back_where_it_began():
         pytest.param({}, id="plain"),
         pytest.param({"imu": None}, id="no-imu"),
         pytest.param({"flaws": Flaws(lidar_tilt_deg=2)}, id="tilted"),
+        pytest.param({"flaws": Flaws(lidar_tilt_deg=2), "imu": None}, id="tilted-no-imu"),
         pytest.param({"faults": [("lidar_silent", 9.0, 2.0)]}, id="silent"),
     ],
 )
@@ -96,6 +97,16 @@ def test_too_far_from_any_wall_it_stops_and_says_why(monkeypatch):
     (robot,) = simulation.robots
     assert [status.reason[:19] for _, status in robot.statuses] == ["", "it has seen no wall"]
     assert abs(robot.rig.body.speed) < 0.01
+
+
+def test_with_no_imu_and_slack_steering_it_does_not_take_one_wall_for_another():
+    actual, flaws = {"steering": {"neutral_us": 1520}}, Flaws(steering_play_deg=4)
+    with scene(
+        [(36, 34)], floor(40, 40), (3, 8, 0.7), None, actual, seed=8, imu=None, flaws=flaws
+    ) as simulation:
+        simulation.begin()
+        robot = simulation.robots[0]
+        assert simulation.advance(30, lambda: "lost its heading" in robot.statuses[-1][1].reason)
 
 
 def wall(first, last, normal):

@@ -11,7 +11,12 @@ from jitney.core.messages import ExternalPose, MissionOutcome, MissionProgress
 from jitney.estimation.external_pose import ExternalPoseLocalizer
 from jitney.localization.lidar_odometry import BLACKOUT_S, RegisteredScan
 from jitney.localization.map_localizer import MapLocalizer
-from jitney.localization.open_space import MAX_OPEN_DISTANCE, OPEN_TOO_FAR
+from jitney.localization.open_space import (
+    HEADING_LOST,
+    MAX_OPEN_DISTANCE,
+    MAX_OPEN_YAW_SIGMA,
+    OPEN_TOO_FAR,
+)
 from jitney.localization.pose_uncertainty import GATE_SIGMAS
 from jitney.mapping.occupancy_grid import OccupancyGrid
 from jitney.mapping.online_mapper import OnlineMapper
@@ -53,8 +58,12 @@ class LocalizationManager:
     @property
     def lost_reason(self) -> str:
         """Why the pose cannot be trusted, or "" if it can."""
-        is_too_far = self._open_distance > MAX_OPEN_DISTANCE and not self._has_external_pose
-        return self.backend.lost_reason or (OPEN_TOO_FAR if is_too_far else "")
+        backend = self.backend
+        if backend.lost_reason or self._has_external_pose or not self.is_in_open_space:
+            return backend.lost_reason
+        if self._open_distance > MAX_OPEN_DISTANCE:
+            return OPEN_TOO_FAR
+        return HEADING_LOST if backend.uncertainty.yaw_sigma > MAX_OPEN_YAW_SIGMA else ""
 
     @property
     def map(self) -> Grid | OccupancyGrid:

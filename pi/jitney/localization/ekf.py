@@ -40,7 +40,7 @@ LOGGED_GYRO_NOISE = MotionNoise(
     per_scan=0.01, proportional=0.1, random_walk=0.002, correlation_s=30.0
 )
 GYRO_NOISE = MotionNoise(
-    per_scan=0.002, proportional=0.02, random_walk=0.002, correlation_s=30.0, drift=0.002
+    per_scan=0.002, proportional=0.02, random_walk=0.002, correlation_s=30.0, drift=0.001
 )
 # The car's models of its drive and its steering are used where it has no sensor for them.
 COMMANDED_SPEED_NOISE = MotionNoise(
@@ -50,7 +50,7 @@ ENCODER_NOISE = MotionNoise(
     per_scan=0.005, proportional=0.03, random_walk=0.02, correlation_s=2.0, drift=0.03
 )
 COMMANDED_STEERING_NOISE = MotionNoise(
-    per_scan=0.01, proportional=0.1, random_walk=0.3, correlation_s=1.0, drift=0.02
+    per_scan=0.01, proportional=0.1, random_walk=0.3, correlation_s=1.0, drift=0.012
 )
 # With no source at all, the rates' errors are the rates themselves, and must follow quickly.
 CONSTANT_VELOCITY_NOISE = MotionNoise(

@@ -16,7 +16,7 @@ from jitney.core.messages import PointCloud, Scan
 from jitney.localization.deskew import deskewed
 from jitney.localization.ekf import OdometryEkf, ProcessNoise
 from jitney.localization.icp import GOOD_FIT, ScanMatch, match_scan_or_search
-from jitney.localization.open_space import is_in_open_space
+from jitney.localization.open_space import OpenSpaceDetector
 from jitney.localization.surfels import add_surfels, empty_map, scan_surfels
 from jitney.perception.floor_filter import FloorFilter, SeenLines, Trust
 from jitney.perception.prediction import points_outside_discs
@@ -55,6 +55,7 @@ class RegisteredScan:
     may_be_kidnapped: bool  # it follows a blackout, and does not fit what was seen before
     information: Matrix = field(default_factory=lambda: np.zeros((3, 3)))  # of its match alone
     drift_per_metre: tuple[float, float] = (0.0, 0.0)  # dead reckoning's, in metres and radians
+    yaw_rate_error: float = 0.0  # dead reckoning's, in rad/s, as far as the matches show it
     is_in_open_space: bool = False  # it shows too little to go by, and nothing covers the lidar
     # How many of the last surfels lie on lines that have not yet shown themselves to be walls.
     doubtful_surfels: int = 0
@@ -144,7 +145,7 @@ class LidarOdometry:
     def __init__(self, time: float, floor_filter: FloorFilter | None = None) -> None:
         self.ekf = OdometryEkf(time)
         self.may_be_covered = True  # if the caller knows better, an empty scan is of open space
-        self._is_in_open_space = False
+        self._open_space = OpenSpaceDetector()
         self._floor_filter = floor_filter
         self._local_map = empty_map()
         self._keyframe_pose = Pose()
@@ -176,9 +177,8 @@ class LidarOdometry:
             else []
         )
         labels = matched.lines.label(matched.points, trusts)
-        surfels, doubtful = _walls_first(
-            matched.surfels, matched.lines.label(matched.surfels, trusts)
-        )
+        surfel_labels = matched.lines.label(matched.surfels, trusts)
+        surfels, doubtful = _walls_first(matched.surfels, surfel_labels)
         is_floor = labels >= Trust.UNTRIED
         cloud = PointCloud(
             middle, match.pose, scan.origin, matched.points[~is_floor], matched.points[is_floor]
@@ -186,9 +186,10 @@ class LidarOdometry:
 
         # 4. Validate the scan. The test for kidnapping comes first, as it needs the old means.
         may_be_kidnapped = len(surfels) > 0 and self._misfits_after_blackout(middle, match.fit)
-        is_valid = self._quality.accept(len(surfels), match.fit)
-        self._is_in_open_space = self._sees_open_space(middle, surfels, match.fit)
-        if is_valid or self._is_in_open_space:
+        open_space = self._open_space
+        is_valid = not open_space.sees_only_floor and self._quality.accept(len(surfels), match.fit)
+        open_space.update(middle, matched.surfels, surfel_labels, match.fit, self._is_blind(middle))
+        if is_valid or open_space.is_open:
             self._last_valid_at = middle
 
         # 5. Update the local map.
@@ -207,7 +208,8 @@ class LidarOdometry:
             may_be_kidnapped=may_be_kidnapped,
             information=match.information,
             drift_per_metre=(noise.translation.drift, noise.rotation.drift),
-            is_in_open_space=self._is_in_open_space,
+            yaw_rate_error=self.ekf.corrected_rates(0.0, 0.0)[1],
+            is_in_open_space=open_space.is_open,
             doubtful_surfels=doubtful,
             untried_points=matched.points[labels == Trust.UNTRIED],
         )
@@ -217,7 +219,7 @@ class LidarOdometry:
     ) -> _MatchedScan:
         """Deskew a scan, match it and update the EKF; again, if that shows the deskewing wrong.
 
-        A partial scan is not matched, and keeps the predicted pose.
+        A partial scan, or one of the floor alone, is not matched, and keeps the predicted pose.
         """
         predicted = self.ekf
         guess, covariance = predicted.pose, predicted.pose_covariance
@@ -231,7 +233,7 @@ class LidarOdometry:
             static = points_outside_discs(points, before.pose, ignored) if len(ignored) else points
             surfels = scan_surfels(static, *scan.origin)
             lines, trusted = self._without_floor(scan, points, surfels, before.pose)
-            if self._quality.is_partial(len(surfels)):
+            if self._quality.is_partial(len(surfels)) or self._open_space.sees_only_floor:
                 self.ekf = predicted
                 match = ScanMatch(guess, np.zeros((3, 3)), self._quality.mean_fit)
                 break
@@ -277,12 +279,10 @@ class LidarOdometry:
         had_blackout = time - self._last_valid_at > BLACKOUT_S
         return had_blackout and fit < self._quality.mean_fit - KIDNAP_FIT_DROP
 
-    def _sees_open_space(self, time: float, surfels: Matrix, fit: float) -> bool:
-        """Whether a scan is of open space, and the view has faded to that with no blackout."""
+    def _is_blind(self, time: float) -> bool:
+        """Whether an empty scan may be a cover's or a blackout's, and not a view that has faded."""
         had_blackout = time - self._last_valid_at > BLACKOUT_S
-        if self.may_be_covered or (had_blackout and not self._is_in_open_space):
-            return False
-        return is_in_open_space(self._is_in_open_space, surfels, fit)
+        return self.may_be_covered or (had_blackout and not self._open_space.is_open)
 
     def _is_keyframe(self, pose: Pose, fit: float) -> bool:
         """Whether to add a scan to the local map.

@@ -1,22 +1,44 @@
 """Open space: the lidar works, but has next to nothing in range, so dead reckoning must do."""
 
-from jitney.core.kernels import Matrix
+import math
+
+from jitney.core.kernels import Indices, Matrix
 from jitney.localization.icp import GOOD_FIT
 from jitney.localization.surfels import WEIGHT
+from jitney.perception.floor_filter import Trust
 
 # Of a scan's surfels in all. That is 0.8 m of a near wall, or 8 m of one at the lidar's limit.
 MIN_VIEW_WEIGHT = 15.0
+FLOOR_S = 2.0  # after the floor was last known in a scan, for which scraps of it may pass for walls
+SOLID_SCANS = 3  # in a row that show more than such scraps: then they are walls
 MAX_OPEN_DISTANCE = 40.0  # metres, over which dead reckoning drifts by some metres
-OPEN_TOO_FAR = (
-    f"it has seen no wall for {MAX_OPEN_DISTANCE:.0f} m, and cannot tell where it is: "
-    "drive it to one by radio, or carry it there"
-)
+MAX_OPEN_YAW_SIGMA = 0.6  # radians: with more, it could not tell one side of a hall from the next
+_REMEDY = "drive it to a wall by radio, or carry it there"
+OPEN_TOO_FAR = f"it has seen no wall for {MAX_OPEN_DISTANCE:.0f} m, and is lost: {_REMEDY}"
+HEADING_LOST = f"it sees no wall, and has lost its heading: {_REMEDY}. An IMU would keep it"
 
 
-def is_in_open_space(was_in_open_space: bool, surfels: Matrix, fit: float) -> bool:
-    """Whether an uncovered lidar sees too little to go by, or has yet to match what it sees now.
+class OpenSpaceDetector:
+    """Says whether the lidar sees too little to go by, or has yet to match what it sees now."""
 
-    `fit` is the share of the scan's `surfels` that lie on the local map.
-    """
-    is_sparse = bool(surfels[:, WEIGHT].sum() < MIN_VIEW_WEIGHT)
-    return is_sparse or (was_in_open_space and fit < GOOD_FIT)
+    def __init__(self) -> None:
+        self.is_open = False
+        self.sees_only_floor = False  # then a match would hold the car to what travels with it
+        self._floor_at, self._solid_scans = -math.inf, 0
+
+    def update(
+        self, time: float, surfels: Matrix, trusts: Indices, fit: float, may_be_covered: bool
+    ) -> None:
+        """Judge a scan by its surfels, the floor's included, and the `Trust` in each.
+
+        `fit` is the share of them that lie on the local map.
+        """
+        if (trusts == Trust.FLOOR).any():
+            self._floor_at = time
+        is_floor_in_view = time - self._floor_at < FLOOR_S
+        counts = trusts <= (Trust.STEADY if is_floor_in_view else Trust.UNTRIED)
+        is_sparse = bool(surfels[counts, WEIGHT].sum() < MIN_VIEW_WEIGHT)
+        self._solid_scans = 0 if is_sparse else self._solid_scans + 1
+        is_unmatched = self.sees_only_floor or fit < GOOD_FIT
+        self.is_open = not may_be_covered and (is_sparse or (self.is_open and is_unmatched))
+        self.sees_only_floor = self.is_open and is_floor_in_view and self._solid_scans < SOLID_SCANS

@@ -14,11 +14,15 @@ import numpy as np
 
 from jitney.core.geometry import Pose, angle_difference
 from jitney.core.kernels import Matrix, Vector
+from jitney.core.messages import PointCloud
 from jitney.localization.lidar_odometry import RegisteredScan
 
 YAW_LEVER = 2.0  # metres: about the distance to the walls of a room
 HELD_SIGMA = 0.05  # metres: a match that is looser in some direction is free in it
 GATE_SIGMAS = 4.0  # a correction of up to so many standard deviations is mere drift
+VEER_DISTANCE = 5.0  # metres over which the error of the dead-reckoned turns is averaged
+VEER_MARGIN = 1.3  # by which that error may be greater where it cannot be seen
+MIN_STEP = 0.02  # metres between scans: a shorter step says nothing of such errors
 _SCALE = np.array([1.0, 1.0, YAW_LEVER])
 
 
@@ -60,7 +64,8 @@ class PoseUncertainty:
     def __init__(self) -> None:
         self.held = np.empty((0, 3))  # the directions in which the local map held the last scan
         self._built_in, self._recent = np.zeros((3, 3)), np.zeros((3, 3))
-        self._pose: Pose | None = None
+        self._last: PointCloud | None = None
+        self._veer = 0.0  # radians for each metre, by which dead reckoning was lately seen to err
 
     @property
     def covariance(self) -> Matrix:
@@ -81,8 +86,12 @@ class PoseUncertainty:
 
     def add_scan(self, registered: RegisteredScan) -> None:
         """Grow by the step to this scan, in the directions in which its match leaves it free."""
-        pose, self.held = registered.cloud.pose, held_directions(registered.information)
-        step, self._pose = pose_error(self._pose or pose, pose), pose
+        cloud, self.held = registered.cloud, held_directions(registered.information)
+        last, self._last = self._last or cloud, cloud
+        step = pose_error(last.pose, cloud.pose)
+        if len(self.held) > 1 and (distance := math.hypot(*step[:2])) > MIN_STEP:
+            veer = abs(registered.yaw_rate_error) * (cloud.time - last.time) / distance
+            self._veer += min(distance / VEER_DISTANCE, 1.0) * (veer - self._veer)
         lever = np.eye(3)  # an error in the heading swings the step
         lever[:2, 2] = -step[1] / YAW_LEVER, step[0] / YAW_LEVER
         free = _free_of(self.held)
@@ -90,8 +99,9 @@ class PoseUncertainty:
         self._recent = free @ lever @ self._recent @ lever.T @ free
         if len(self.held) < 3:
             slip, twist = registered.drift_per_metre
+            twist = max(twist, VEER_MARGIN * self._veer)  # as with no gyro, and slack steering
             self._grow(free @ (slip * step[0], slip * step[1], 0.0))
-            self._grow(free @ (0.0, 0.0, twist * YAW_LEVER * math.hypot(*step[:2])))
+            self._grow(free @ (0.0, 0.0, twist * YAW_LEVER * math.hypot(*step)))
         if registered.is_keyframe:
             self._built_in, self._recent = self.covariance, np.zeros((3, 3))
 

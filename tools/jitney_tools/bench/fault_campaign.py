@@ -152,7 +152,7 @@ def run_with_faults(folder: Path, seed: int, has_flaws: bool = True) -> FaultRun
         "runaway": runaway(robot, injector.injected, injector.armed_at, pull),
         "false arrival": false_arrival(robot),
         "traceback": tracebacks[0] if tracebacks else "",
-        "wrong reason": wrong_reason(robot, injector.injected),
+        "wrong reason": wrong_reason(robot, injector.injected, pull > 0),
     }
     return FaultRun(simulation, injector, {kind: what for kind, what in violations.items() if what})
 

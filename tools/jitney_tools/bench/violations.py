@@ -24,7 +24,8 @@ BOARD_MUTE = "the motor board (reset|heard no command)"
 STALE = "no fresh (scan|pose|command)|the motor board was told to stop"
 MOVED_BLIND = "the scan no longer fits|it is looking for its place"  # it has rolled on unseeing
 LOST = f"{MOVED_BLIND}|it has found itself|several places|the scan does not fit"
-STALLED = "it is stuck|it is stalled"
+STALLED = "it is stuck"
+ON_A_SLOPE = "it is on a slope|the slope is too steep"
 # All that a car may blame for a stop, by the fault that it has been given.
 ALLOWED_REASONS: dict[str, str] = {
     "lidar_silent": f"{LIDAR_MUTE}|{MOVED_BLIND}",
@@ -65,13 +66,15 @@ class _RequiredStop(NamedTuple):
     why: str
 
 
-def wrong_reason(robot: Robot, faults: list[Fault]) -> str:
+def wrong_reason(robot: Robot, faults: list[Fault], has_ramps: bool = False) -> str:
     """Describe the first stop that the car blamed on something that no injected fault explains.
 
     Returns "" if there is none.
     """
+    ordinary = [ORDINARY_REASONS, ON_A_SLOPE] if has_ramps else [ORDINARY_REASONS]
+    ordinary += [STALLED] if robot.plan.parts.flaws.stiction_us else []
     for time, status in robot.statuses:
-        if not status.reason or re.match(ORDINARY_REASONS, status.reason):
+        if not status.reason or re.match("|".join(ordinary), status.reason):
             continue
         if not any(_explains(fault, time, status.reason) for fault in faults):
             return f"{status}, at {time} s"
