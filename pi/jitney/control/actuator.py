@@ -151,9 +151,13 @@ class Actuator:
         # The throttle has no say while the car coasts, nor flat out.
         coasting = sense * (modelled - wanted) > COASTING_EXCESS
         flat_out = sense * (wanted - modelled) > vehicle.peak_acceleration * vehicle.lag_s
-        if not coasting and not flat_out and sense * modelled > 0:
+        may_trim = self._governor.may_trim(self._time, sense, sense * error > 0)
+        if may_trim and not coasting and not flat_out and sense * modelled > 0:
             trim += SPEED_I * dt * sense * error / (abs(modelled) + TRIM_FLOOR)
-            self._speed_trims[sense] = trim = min(max(trim, MIN_TRIM), MAX_TRIM)
+            to_ceiling = (self._governor.level_ceiling(sense) - abs(wanted)) / (
+                abs(wanted) + TRIM_FLOOR
+            )
+            self._speed_trims[sense] = trim = min(max(trim, MIN_TRIM), MAX_TRIM, to_ceiling)
         return wanted + sense * trim * (abs(wanted) + TRIM_FLOOR) + SPEED_P * error
 
     def _learn_turn_trim(self, modelled: SpeedAndTurn, state: StateEstimate, dt: float) -> None:

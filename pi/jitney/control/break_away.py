@@ -12,6 +12,7 @@ MARGIN_US = 10.0  # over the break-away that is known
 STEP_US, MAX_KICKS = 50.0, 6  # each kick of a stall is so much harder; then the motor rests
 RETRY_S = 0.45  # between them, which is long enough for the scans to show that one has worked
 REST_S = 1.5  # with no throttle, lest a held motor or its ESC overheat
+BRISK_SPEED, CAUGHT_WITHIN_S = 0.3, 0.8  # m/s by the scans, so shortly before a stall
 STUCK_AFTER_KICKS = 4  # more than mere stiction takes
 
 
@@ -24,7 +25,8 @@ class BreakAway:
         self._curves = {way: np.array(throttle.curve(way)).T for way in (True, False)}
         self._kick_s = max(KICK_GAIN / throttle.speeding_up, MIN_KICK_S)
         self._kicks = 0  # in this stall
-        self.kicked_at = -math.inf
+        self.kicked_at = self._brisk_at = -math.inf
+        self._first_kick_at = 0.0
 
     @property
     def is_needed(self) -> bool:
@@ -41,9 +43,15 @@ class BreakAway:
         has_failed = self._kicks > 0 and self._kicks % MAX_KICKS == 0
         return has_failed and RETRY_S < now - self.kicked_at < RETRY_S + REST_S
 
-    def note_moving(self) -> None:
-        """End a stall. If the first round of kicks did that, the last one's strength is kept."""
-        if 0 < self._kicks < MAX_KICKS:
+    def note_moving(self, now: float, speed: float) -> None:
+        """End any stall. If a first round of kicks did that, the last one's strength is kept.
+
+        Nothing is learnt from a stall that began at speed, as something had caught the car.
+        """
+        was_caught = self._first_kick_at - self._brisk_at < CAUGHT_WITHIN_S
+        if abs(speed) > BRISK_SPEED:
+            self._brisk_at = now
+        if 0 < self._kicks < MAX_KICKS and not was_caught:
             self._known_us = min(self._strength_us(), MAX_KICKS * STEP_US)
         self._kicks = 0
 
@@ -51,6 +59,7 @@ class BreakAway:
         """The least throttle for now, as a speed in m/s, for motors that are to run. Mostly 0."""
         since = now - self.kicked_at
         if is_stalled and since > RETRY_S and not self.is_resting(now):
+            self._first_kick_at = self._first_kick_at if self._kicks else now
             self.kicked_at, self._kicks = now, self._kicks + 1
         elif is_at_rest and not is_stalled and self.is_needed and since > 2 * self._kick_s:
             self.kicked_at = now

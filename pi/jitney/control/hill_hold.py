@@ -12,8 +12,9 @@ ROLLED_IF_LEVEL = 0.1  # the same, if the IMU feels none
 SLOWING = 0.04  # m/s less from one reading to the next: a car that is only coming to rest
 ROLLING_PULL_SHARE = 1.3  # of the coasting: the pull that is assumed if only rolling shows it
 LEAST_THROTTLE = 0.02  # m/s
-STIFFNESS = 2.0  # m/s of throttle for each metre rolled. Any more, and the scans' delay rocks it
+STIFFNESS = 1.5  # m/s of throttle for each metre rolled. Any more, and the scans' delay rocks it
 MAX_DRIFT = 0.2  # metres that count, which bounds the throttle and how far it drives back
+UNNEEDED_S = 1.5  # with no throttle, after which there is taken to be no hill
 STALLED_DRIFT = 0.12  # metres, by which a motor that can start has done so
 
 
@@ -37,6 +38,7 @@ class HillHold:
         self._base = 0.0  # m/s of throttle, by the slope alone
         self._rolled = 0.0  # metres forward
         self._stopped_at = math.inf
+        self._needed_at = 0.0  # when it last gave any throttle
         self._last: SeenMotion | None = None
 
     @property
@@ -47,7 +49,7 @@ class HillHold:
     @property
     def throttle(self) -> float:
         """The signed throttle, as a speed in m/s. It is 0 while there is no need to hold."""
-        return self.uphill * (self._base + self.return_speed)
+        return self.uphill * max(self._base + self.return_speed, 0.0)
 
     @property
     def is_stalled(self) -> bool:
@@ -67,7 +69,8 @@ class HillHold:
         pull = self._slope.pull
         is_felt_level = state.attitude is not None and not self._slope.felt_pull
         if self.uphill:
-            if self.uphill * self.throttle <= 0:  # it has driven uphill, so there is no hill
+            self._needed_at = now if self.throttle else self._needed_at
+            if now - self._needed_at > UNNEEDED_S or self.uphill * self._rolled >= MAX_DRIFT:
                 self.release()
                 self._slope.set_pull(0.0)
         elif abs(pull) > self._slipping_pull:

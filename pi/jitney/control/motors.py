@@ -16,7 +16,7 @@ class Motors:
 
     def __init__(self, config: Config) -> None:
         body = config.vehicle
-        self.log = motor_model(config)
+        self.log, self._coasting = motor_model(config), config.throttle.coasting
         self._half_track = 0.0 if body.kind == "ackermann" else (body.track or body.width) / 2
 
     def speeds(self, speed: float, turn: float) -> tuple[float, ...]:
@@ -54,5 +54,9 @@ class Motors:
     ) -> SpeedAndTurn:
         """The motion after `spells` have acted on `rates`, with this least speed and slope."""
         for command, seconds in spells:
-            rates = self.log.step(rates, self.at_least(command, least_speed), seconds, pull)
+            after = self.log.step(rates, self.at_least(command, least_speed), seconds, pull)
+            if after.speed == rates.speed and pull * after.speed > 0:  # friction cannot slow it
+                gained = math.copysign(max(abs(pull) - self._coasting, 0.0) * seconds, pull)
+                after = SpeedAndTurn(after.speed + gained, after.turn)
+            rates = after
         return rates

@@ -66,6 +66,7 @@ class SpeedGovernor:
         self._seen: SeenMotion | None = None
         self._time = self._running_since = 0.0  # since the motors were last off, or the car still
         self._climbing = 0.0  # m/s of throttle that make up for an uphill
+        self._limited_at = -math.inf  # when the motors last got less than the speed loop asked
         self._dt = 0.0
 
     @property
@@ -76,16 +77,28 @@ class SpeedGovernor:
         """Whether the motors are known to be unable to run steadily at this speed."""
         return self.least_speed.likely > 0 and abs(speed) < self.least_speed.worst
 
+    def level_ceiling(self, sense: float) -> float:
+        """The most throttle forward (`sense` 1) or back (-1) on a level floor, as a speed in m/s."""
+        vehicle = self._vehicle
+        return CEILING_SHARE * (vehicle.max_speed if sense > 0 else vehicle.max_reverse_speed)
+
+    def may_trim(self, now: float, sense: float, is_too_slow: bool) -> bool:
+        """Whether the throttle has a say in the speed's error, so that it may be integrated."""
+        if sense * self.slope.pull > self._vehicle.guaranteed_coasting:
+            return False
+        return not is_too_slow or now - self._limited_at > UNSEEN_S
+
     def observe(self, now: float, state: StateEstimate) -> None:
         """Learn of the slope and of the motors from the newest state."""
         self._follow_slope(now, state)
         if not state.is_stalled and not self._hold.is_stalled:
-            self.break_away.note_moving()
+            self.break_away.note_moving(now, (state.seen or state).speed)
         seen = state.seen
         if seen and seen is not self._seen:
             self._seen = seen
             self.slope.add_reading(seen)
-            self.least_speed.update(seen, self.slope.pull)
+            if not self.is_holding:
+                self.least_speed.update(seen, self.slope.pull)
             if self._motors.fastest(seen.speed, seen.yaw_rate) < MOVING_SPEED:
                 self._running_since = max(self._running_since, seen.time)
 
@@ -114,6 +127,16 @@ class SpeedGovernor:
             self._hold.release()
         else:
             self._hold.update(now, state)
+        planned = self._decide(neutral, wanted, trimmed.speed, state)
+        if wanted.speed and abs(planned.output.speed) < min(abs(trimmed.speed), abs(wanted.speed)):
+            self._limited_at = now
+        return planned
+
+    def _decide(
+        self, neutral: DriveCommand, wanted: DriveCommand, throttle: float, state: StateEstimate
+    ) -> MotorCommand:
+        """Brake, hold, coast or drive: the first of them that is called for."""
+        now = wanted.time
         if self._must_brake(wanted, state):
             return MotorCommand(wanted, replace(neutral, braking=True), 0.0)
         if self.is_holding:
@@ -121,7 +144,7 @@ class SpeedGovernor:
             return MotorCommand(wanted, output, _sign(output.speed))
         if wanted.speed and self._vehicle.steered and self._must_coast(now, state):
             return MotorCommand(wanted, neutral, 0.0)
-        output = self._driving(replace(neutral, speed=trimmed.speed), wanted, state)
+        output = self._driving(replace(neutral, speed=throttle), wanted, state)
         return MotorCommand(wanted, output, _sign(wanted.speed) if output.speed else 0.0)
 
     def record(self, output: DriveCommand) -> DriveCommand:
@@ -232,10 +255,8 @@ class SpeedGovernor:
 
     def _ceiling(self, sense: float) -> float:
         """The most throttle this way, as a speed in m/s. No estimate of the speed goes into it."""
-        vehicle = self._vehicle
-        top_speed = vehicle.max_speed if sense > 0 else vehicle.max_reverse_speed
         felt = -sense * self.slope.felt_pull * self._throttle.lag_s
-        return CEILING_SHARE * top_speed + min(felt, self._climbing)
+        return self.level_ceiling(sense) + min(felt, self._climbing)
 
     def _slope_throttle(self, sense: float, state: StateEstimate) -> float:
         """The m/s of throttle that make up for the slope this way: negative downhill."""
@@ -252,12 +273,15 @@ class SpeedGovernor:
             return sense * self._predicted(now, state, least.worst).speed > MIN_BRAKED_SPEED
         if wanted.braking or abs(state.speed) < MIN_BRAKED_SPEED:
             return False
+        if self.is_holding and abs(self._hold.throttle) > COASTING_EXCESS:  # it is braking already
+            return False
         is_too_fast = self._speed_shown(now, state) > OVERSPEED_SHARE * self._vehicle.max_speed
         is_too_fast |= self._excess_shown(now, state) > BRAKING_EXCESS
         if not is_too_fast and not self._is_downhill(sense):
             return False
         speed = sense * self._predicted(now, state, least.likely).speed
-        is_too_fast |= speed > sense * self._expected_speed(now) + DOWNHILL_EXCESS
+        allowed = min(sense * self._expected_speed(now) + DOWNHILL_EXCESS, self._vehicle.max_speed)
+        is_too_fast |= speed > allowed
         return is_too_fast and speed > MIN_BRAKED_SPEED
 
     def _must_coast(self, now: float, state: StateEstimate) -> bool:

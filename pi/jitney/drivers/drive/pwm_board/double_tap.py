@@ -34,6 +34,11 @@ class DoubleTap:
         """Whether a reverse pulse would now reverse: the ESC has braked, then rested at neutral."""
         return self._state is _EscState.RELEASED and now - self._since >= HOLD_S
 
+    @property
+    def would_brake(self) -> bool:
+        """Whether a reverse pulse would surely brake, and not reverse."""
+        return self._state in (_EscState.FORWARD, _EscState.BRAKING)
+
     def brake(self, now: float, nudge_us: float) -> float:
         """The throttle's offset from neutral, in µs, to send now to brake a car that rolls forward.
 
@@ -41,7 +46,7 @@ class DoubleTap:
         given `nudge_us` for a moment if need be: forward throttle that is well past the dead band,
         but for less speed than the car has.
         """
-        if self._state not in (_EscState.FORWARD, _EscState.BRAKING):
+        if not self.would_brake:
             return self._forward(now, nudge_us)
         self._pushed_at = None
         self._enter(_EscState.BRAKING, now)

@@ -12,6 +12,9 @@ from jitney.drivers.drive.pwm_board.pulse_map import PulseMap
 
 # In m/s. Braking on an instant ESC is driving the other way: gently, in case of error.
 COUNTER_SPEED = 0.3
+# A double-tap ESC that may not brake is nudged forward first. At this speed or less that would
+# speed the car up, so it gets the gentle reverse, which slows it whatever the ESC makes of it.
+NUDGED_SPEED = 0.6
 
 
 class PulseGenerator:
@@ -59,7 +62,8 @@ class PulseGenerator:
             return Pulses(now, *self._map.sides_us(speed, command.turn))
         offset = self._map.offset_us(speed, speed if command.braking else planned.direction)
         if self._double_tap and command.braking and state.speed > 0:
-            offset = self._double_tap.brake(now, self._map.offset_us(COUNTER_SPEED, 1.0))
+            if self._double_tap.would_brake or state.speed > NUDGED_SPEED:
+                offset = self._double_tap.brake(now, self._map.offset_us(COUNTER_SPEED, 1.0))
         elif self._double_tap:
             offset = self._double_tap.drive(now, offset)
         return Pulses(now, self._map.steering_us(command.turn), self._map.throttle_us(offset))
@@ -75,7 +79,9 @@ class PulseGenerator:
         if esc is None:
             return command
         if command.braking and state.speed > 0:
-            return replace(command, speed=0.0, braking=esc.is_braking)
+            return replace(
+                command, speed=0.0, braking=esc.is_braking or state.speed <= NUDGED_SPEED
+            )
         if command.speed < 0 and not esc.can_reverse(command.time):
             return replace(command, speed=0.0)
         return command
