@@ -18,8 +18,9 @@ from jitney.localization.ekf import OdometryEkf, ProcessNoise
 from jitney.localization.icp import GOOD_FIT, ScanMatch, match_scan_or_search
 from jitney.localization.open_space import OpenSpaceDetector
 from jitney.localization.surfels import add_surfels, empty_map, scan_surfels
-from jitney.perception.floor_filter import FloorFilter, SeenLines, Trust
+from jitney.perception.floor_filter import FloorFilter
 from jitney.perception.prediction import points_outside_discs
+from jitney.perception.scan_lines import ScanLines, Trust
 
 NO_DISCS = np.empty((0, 3))
 # A scan joins the local map after this much motion, so that standing still does not wear it.
@@ -36,9 +37,6 @@ OUTLIER_FIT_DROP = 0.12  # below the usual fit: a scan that fits worse may be to
 MAX_OUTLIER_SCANS = 2  # in a row; with more, it is the view that has changed
 BLACKOUT_S = 0.8  # with no valid scan for so long, the car may have been carried
 KIDNAP_FIT_DROP = 0.15  # below the usual fit, after a blackout: then it probably was
-# Surfels that are matched of each line that may be the floor: enough to go by where there is
-# nothing else, and too few to outvote what else there is.
-DOUBTFUL_SURFELS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +67,7 @@ class _MatchedScan(NamedTuple):
     points: Matrix
     surfels: Matrix
     matched_surfels: Matrix  # without the floor's
-    lines: SeenLines
+    lines: ScanLines | None
     match: ScanMatch
 
 
@@ -171,18 +169,10 @@ class LidarOdometry:
         match = matched.match
 
         # 3. Set the floor's returns apart, now that the pose shows which lines have stayed put.
-        trusts = (
-            self._floor_filter.update(matched.lines, match.pose, middle)
-            if self._floor_filter
-            else []
-        )
-        labels = matched.lines.label(matched.points, trusts)
-        surfel_labels = matched.lines.label(matched.surfels, trusts)
+        labels, surfel_labels = self._label_floor(matched, middle)
         surfels, doubtful = _walls_first(matched.surfels, surfel_labels)
-        is_floor = labels >= Trust.UNTRIED
-        cloud = PointCloud(
-            middle, match.pose, scan.origin, matched.points[~is_floor], matched.points[is_floor]
-        )
+        points, is_floor = matched.points, labels >= Trust.UNTRIED
+        cloud = PointCloud(middle, match.pose, scan.origin, points[~is_floor], points[is_floor])
 
         # 4. Validate the scan. The test for kidnapping comes first, as it needs the old means.
         may_be_kidnapped = len(surfels) > 0 and self._misfits_after_blackout(middle, match.fit)
@@ -211,7 +201,7 @@ class LidarOdometry:
             yaw_rate_error=self.ekf.corrected_rates(0.0, 0.0)[1],
             is_in_open_space=open_space.is_open,
             doubtful_surfels=doubtful,
-            untried_points=matched.points[labels == Trust.UNTRIED],
+            untried_points=points[labels == Trust.UNTRIED],
         )
 
     def _deskew_and_match(
@@ -254,25 +244,22 @@ class LidarOdometry:
 
     def _without_floor(
         self, scan: Scan, points: Matrix, surfels: Matrix, pose: Pose
-    ) -> tuple[SeenLines, Matrix]:
-        """Find a scan's boundary lines, and choose the surfels to match at about this pose.
-
-        Those of the floor are left out, and those of lines that may be the floor are thinned.
-        """
+    ) -> tuple[ScanLines | None, Matrix]:
+        """Find a scan's boundary lines, and choose the surfels to match at about this pose."""
         if self._floor_filter is None:
-            return SeenLines([], np.empty((0, 7)), scan.origin), surfels
+            return None, surfels
         lines = self._floor_filter.find_lines(points, scan.times[scan.ranges > 0], scan.origin)
-        trusts = self._floor_filter.expected_trust(lines, pose)
-        labels = lines.label(surfels, trusts)
-        is_kept = labels == Trust.WALL
-        for line, trust in zip(lines.each(), trusts, strict=True):
-            if trust in (Trust.STEADY, Trust.UNTRIED):
-                doubtful = np.flatnonzero(
-                    (line.label(surfels, [trust]) > 0) & (labels != Trust.FLOOR)
-                )
-                stride = len(doubtful) // DOUBTFUL_SURFELS + 1
-                is_kept[doubtful[stride // 2 :: stride]] = True
-        return lines, surfels[is_kept]
+        return lines, lines.surfels_to_match(
+            surfels, self._floor_filter.expected_trust(lines, pose)
+        )
+
+    def _label_floor(self, matched: _MatchedScan, time: float) -> tuple[Indices, Indices]:
+        """Update the floor filter, and give the `Trust` in each point and in each surfel."""
+        points, surfels, lines = matched.points, matched.surfels, matched.lines
+        if self._floor_filter is None or lines is None:
+            return np.zeros(len(points), np.int64), np.zeros(len(surfels), np.int64)
+        trusts = self._floor_filter.update(lines, matched.match.pose, time)
+        return lines.label(points, trusts), lines.label(surfels, trusts)
 
     def _misfits_after_blackout(self, time: float, fit: float) -> bool:
         """Whether a scan follows a long gap in valid scans, and fits much worse than usual."""

@@ -5,7 +5,7 @@ import math
 from jitney.core.kernels import Indices, Matrix
 from jitney.localization.icp import GOOD_FIT
 from jitney.localization.surfels import WEIGHT
-from jitney.perception.floor_filter import Trust
+from jitney.perception.scan_lines import Trust
 
 # Of a scan's surfels in all. That is 0.8 m of a near wall, or 8 m of one at the lidar's limit.
 MIN_VIEW_WEIGHT = 15.0

@@ -8,15 +8,22 @@ errors are even, as a small change of the lidar's tilt changes 1 / range alike a
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jitney.core.kernels import Indices, Matrix, Vector, kernel, kernel_helper, no_alloc_helper
 
+Flags = Annotated[NDArray[np.bool_], "boolean", 1]
 # The columns of a line: w, the x and y of its two ends, and the time of its middle.
 WX, WY, FIRST_X, FIRST_Y, LAST_X, LAST_Y, TIME = range(7)
 NOISE_SHARE, NOISE_FLOOR = 0.015, 0.001  # of 1 / range, and in 1/m: three times a lidar's noise
-BENT_SHARE, BENT_FLOOR = 0.04, 0.012  # likewise, for a floor line that rocking bends in mid-sweep
+# A rocking chassis bends the floor's line in mid-sweep. It is followed within so wide a band.
+BENT_SHARE, BENT_FLOOR = 0.03, 0.01
+# In 1/m for each radian: a tilt at 35°/s. A wall that meets the line leaves it far faster.
+MAX_BEND = 0.08
+MAX_BEND_STEP = 0.03  # radians of a gap that count, lest the bend leap to what lies across it
 MIN_RUN, MAX_SKIPPED = 8, 3  # returns in a row that begin a line, and strays among them
 MIN_RETURNS, MIN_LENGTH = 14, 0.7  # on a whole line; metres
 STRAYS, STRAY_SHARE = 3, 0.04  # that may lie beyond it, as ghosts do: a count, plus a share
@@ -38,9 +45,10 @@ def find_boundary_lines(points: Matrix, times: Vector, lidar_x: float, lidar_y: 
         end, wx, wy = _grow_run(beams, first) if not is_taken[first] else (first + 1, 0.0, 0.0)
         if end - first >= MIN_RUN and (wx != 0 or wy != 0):
             low, high = _same_pass(times, (first + end) // 2)
-            if _extend_to_boundary(beams, times, low, high, wx, wy, lines[count]):
-                for i in range(low, high):
-                    is_taken[i] |= _is_on(beams, i, lines[count, WX], lines[count, WY], True)
+            line = lines[count]
+            if _fit_whole(beams[low:high], times[low:high], wx, wy, line) and _claim_if_boundary(
+                beams[low:high], line[WX], line[WY], is_taken[low:high]
+            ):
                 for column in (FIRST_X, LAST_X):
                     lines[count, column] += lidar_x
                     lines[count, column + 1] += lidar_y
@@ -59,10 +67,13 @@ def label_points(
     """
     beams, found = _beams(points, lidar_x, lidar_y), np.zeros(len(points), np.int64)
     for k in range(len(lines)):
-        wx, wy, is_bent = lines[k, WX], lines[k, WY], labels[k] >= bent_from
+        if labels[k] == 0:
+            continue
+        wx, wy = lines[k, WX], lines[k, WY]
+        is_on = _on_bent_line(beams, wx, wy) if labels[k] >= bent_from else np.zeros(0, np.bool_)
         for i in range(len(beams)):
-            if labels[k] > found[i] and _is_on(beams, i, wx, wy, is_bent):
-                found[i] = labels[k]
+            if is_on[i] if len(is_on) else _is_on(beams, i, wx, wy, False):
+                found[i] = max(found[i], labels[k])
     return found
 
 
@@ -130,31 +141,60 @@ def _same_pass(times: Vector, middle: int) -> tuple[int, int]:
 
 
 @no_alloc_helper
-def _extend_to_boundary(
-    beams: Matrix, times: Vector, low: int, high: int, wx: float, wy: float, line: Vector
-) -> bool:
-    """Refit w to all the returns from `low` to `high` that lie on it, and fill in `line`.
+def _fit_whole(beams: Matrix, times: Vector, wx: float, wy: float, line: Vector) -> bool:
+    """Refit w to all the returns that lie on it, and fill in `line`.
 
-    Returns whether it is a boundary: long enough, and with next to nothing beyond it.
+    Returns whether it is long enough, and may be a boundary.
     """
     first = last = count = beyond = 0
     for _ in range(3):
         sums, first, count, beyond = (0.0, 0.0, 0.0, 0.0, 0.0), -1, 0, 0
-        for i in range(low, high):
+        for i in range(len(beams)):
             if _is_on(beams, i, wx, wy, False):
                 sums, count = _with_beam(sums, beams, i), count + 1
                 first, last = (i if first < 0 else first), i
-            elif _nearer_by(beams, i, wx, wy) < 0 and not _is_on(beams, i, wx, wy, True):
+            elif _nearer_by(beams, i, wx, wy) < -MAX_BEND:
                 beyond += 1
-        if count < MIN_RUN or beyond > 2 * count:
+        if count < MIN_RUN or beyond > count:
             return False
         wx, wy = _solved(sums)
     line[WX], line[WY], line[TIME] = wx, wy, (times[first] + times[last]) / 2
     for column, i in ((FIRST_X, first), (LAST_X, last)):
         x, y = beams[i, DIRECTION_X], beams[i, DIRECTION_Y]
         line[column], line[column + 1] = x / (wx * x + wy * y), y / (wx * x + wy * y)
-    is_long = count >= MIN_RETURNS and MIN_LENGTH <= _length(line) < math.inf
-    return is_long and beyond <= STRAYS + STRAY_SHARE * count
+    return count >= MIN_RETURNS and MIN_LENGTH <= _length(line) < math.inf
+
+
+@kernel_helper
+def _claim_if_boundary(beams: Matrix, wx: float, wy: float, is_taken: Flags) -> bool:
+    """Whether next to nothing lies beyond the line w. If so, its returns are marked as taken."""
+    is_on, count, beyond = _on_bent_line(beams, wx, wy), 0, 0
+    for i in range(len(beams)):
+        count += is_on[i]
+        beyond += not is_on[i] and _nearer_by(beams, i, wx, wy) < 0
+    if beyond > STRAYS + STRAY_SHARE * count:
+        return False
+    for i in range(len(beams)):
+        is_taken[i] |= is_on[i]
+    return True
+
+
+@kernel_helper
+def _on_bent_line(beams: Matrix, wx: float, wy: float) -> Flags:
+    """Which returns lie on the line w, if it may bend slowly. It is followed each way in turn."""
+    is_on, count = np.zeros(len(beams), np.bool_), len(beams)
+    for is_backwards in (False, True):
+        bend, last_x, last_y = 0.0, 0.0, 0.0
+        for step in range(count):
+            i = count - 1 - step if is_backwards else step
+            x, y, off = beams[i, DIRECTION_X], beams[i, DIRECTION_Y], _nearer_by(beams, i, wx, wy)
+            if _is_on(beams, i, wx, wy, False):
+                is_on[i], bend, last_x, last_y = True, off, x, y
+            elif abs(off - bend) < BENT_SHARE * beams[i, INVERSE_RANGE] + BENT_FLOOR:
+                most = MAX_BEND * min(abs(x * last_y - y * last_x), MAX_BEND_STEP)
+                bend += min(max(off - bend, -most), most)
+                is_on[i], last_x, last_y = True, x, y
+    return is_on
 
 
 @no_alloc_helper
