@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jitney.config import Config
 from jitney.control.actuator_model import ActuatorModel
-from jitney.control.break_away import BreakAway
+from jitney.control.break_away import RETRY_S, BreakAway
 from jitney.control.hill_hold import HillHold
 from jitney.control.least_speed import MOVING_SPEED, LeastSpeedEstimator
 from jitney.control.motors import IDLE_SPEED, Motors
@@ -30,6 +30,7 @@ MIN_BRAKED_SPEED = 0.1  # m/s: any slower, and braking by the throttle would tur
 STALLED_SPEED = 0.3  # m/s that a stalled car is driven at, so that it does not leap when freed
 PULSE_THROTTLE = 0.15  # m/s: the least for a pulse, to be well past the dead band
 MAX_HOLDING_SPEED = 0.25  # m/s uphill, that a motor which may not crawl is allowed in hill hold
+MAX_HELD_SPEED = 0.4  # m/s downhill, that hill hold is left to stop without the brake
 UNSEEN_S = 0.35  # from a change of throttle until the scans have surely shown it
 MAX_STEP_S = 0.1  # that one control cycle counts for
 
@@ -67,6 +68,7 @@ class SpeedGovernor:
         self._time = self._running_since = 0.0  # since the motors were last off, or the car still
         self._climbing = 0.0  # m/s of throttle that make up for an uphill
         self._limited_at = -math.inf  # when the motors last got less than the speed loop asked
+        self._pulse_throttle = max(config.throttle.least_speed, PULSE_THROTTLE)
         self._dt = 0.0
 
     @property
@@ -91,7 +93,7 @@ class SpeedGovernor:
     def observe(self, now: float, state: StateEstimate) -> None:
         """Learn of the slope and of the motors from the newest state."""
         self._follow_slope(now, state)
-        if not state.is_stalled and not self._hold.is_stalled:
+        if not state.is_stalled:
             self.break_away.note_moving(now, (state.seen or state).speed)
         seen = state.seen
         if seen and seen is not self._seen:
@@ -126,7 +128,7 @@ class SpeedGovernor:
         if wanted.speed or self._is_coming_to_rest(now):
             self._hold.release()
         else:
-            self._hold.update(now, state)
+            self._hold.update(now, self._dt, state)
         planned = self._decide(neutral, wanted, trimmed.speed, state)
         if wanted.speed and abs(planned.output.speed) < min(abs(trimmed.speed), abs(wanted.speed)):
             self._limited_at = now
@@ -189,24 +191,20 @@ class SpeedGovernor:
             output = self._pulsed(output, wanted, state)
         elif self._may_leap_past(now, state, OVERSPEED_SHARE * self._vehicle.max_speed):
             return motors.scaled(output, 0.0)
-        return self._kicked(output, wanted, state, state.is_stalled)
+        return self._kicked(output, wanted, state)
 
     def _holding(
         self, neutral: DriveCommand, wanted: DriveCommand, state: StateEstimate
     ) -> DriveCommand:
         """The throttle that holds the car on its slope."""
-        hold, output = self._hold, replace(neutral, speed=self._hold.throttle)
+        hold, now, throttle = self._hold, wanted.time, abs(self._hold.throttle)
         if self.least_speed.likely:
-            back = replace(wanted, speed=hold.uphill * max(hold.return_speed, 2 * IDLE_SPEED))
-            output = self._pulsed(output, back, state)
-        elif hold.uphill * self.leap_speed(wanted.time) > MAX_HOLDING_SPEED:
-            return neutral
-        is_kicking = wanted.time - self.break_away.kicked_at < MAX_STEP_S
-        if hold.is_stalled or is_kicking:
-            return self._kicked(
-                output, replace(wanted, speed=hold.throttle), state, hold.is_stalled
-            )
-        return output
+            throttle = self._pulse_throttle if hold.is_pulse_due(self._dt) else 0.0
+        elif hold.uphill * self.leap_speed(now) > MAX_HOLDING_SPEED:
+            throttle = 0.0
+        has_stuck = hold.is_creeping and now - self.break_away.kicked_at > RETRY_S
+        kick = self.break_away.kick(now, hold.uphill > 0, is_at_rest=has_stuck, is_stalled=False)
+        return replace(neutral, speed=hold.uphill * max(throttle, kick))
 
     def _pulsed(
         self, output: DriveCommand, wanted: DriveCommand, state: StateEstimate
@@ -219,7 +217,7 @@ class SpeedGovernor:
             turning = SpeedAndTurn(state.speed, state.yaw_rate)
             turn = motors.replay(turning, spells, self.least_speed.likely, 0.0).turn
             predicted = SpeedAndTurn(predicted.speed, turn)
-        least, speeds = max(self._throttle.least_speed, PULSE_THROTTLE), []
+        speeds = []
         for throttle, aim, speed in zip(
             motors.speeds(output.speed, output.turn),
             motors.speeds(wanted.speed, wanted.turn),
@@ -229,13 +227,13 @@ class SpeedGovernor:
             if not self.is_pulsing(aim):
                 speeds.append(throttle)
             elif abs(aim) > IDLE_SPEED and _sign(aim) * speed < abs(aim):
-                speeds.append(_sign(aim) * max(_sign(aim) * throttle, least))
+                speeds.append(_sign(aim) * max(_sign(aim) * throttle, self._pulse_throttle))
             else:
                 speeds.append(0.0)
         return motors.with_speeds(output, speeds)
 
     def _kicked(
-        self, output: DriveCommand, wanted: DriveCommand, state: StateEstimate, is_stalled: bool
+        self, output: DriveCommand, wanted: DriveCommand, state: StateEstimate
     ) -> DriveCommand:
         """The output, or in its place a kick along the `wanted` arc if one is due."""
         motors, now = self._motors, wanted.time
@@ -243,7 +241,7 @@ class SpeedGovernor:
         if is_at_rest and self.break_away.is_needed:
             soon = self._predicted(now, state, self.least_speed.likely)
             is_at_rest = motors.fastest(soon.speed, soon.turn) < STANDING_SPEED
-        kick = self.break_away.kick(now, wanted.speed >= 0, is_at_rest, is_stalled)
+        kick = self.break_away.kick(now, wanted.speed >= 0, is_at_rest, state.is_stalled)
         if kick <= motors.fastest(output.speed, output.turn):
             return output
         arc = replace(wanted, turn=output.turn if self._vehicle.steered else wanted.turn)
@@ -273,7 +271,7 @@ class SpeedGovernor:
             return sense * self._predicted(now, state, least.worst).speed > MIN_BRAKED_SPEED
         if wanted.braking or abs(state.speed) < MIN_BRAKED_SPEED:
             return False
-        if self.is_holding and abs(self._hold.throttle) > COASTING_EXCESS:  # it is braking already
+        if self.is_holding and abs(state.speed) < MAX_HELD_SPEED:
             return False
         is_too_fast = self._speed_shown(now, state) > OVERSPEED_SHARE * self._vehicle.max_speed
         is_too_fast |= self._excess_shown(now, state) > BRAKING_EXCESS

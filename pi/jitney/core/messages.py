@@ -152,7 +152,7 @@ class SeenMotion:
     time: float  # midway between them
     speed: float
     yaw_rate: float
-    distance: float  # metres forward, summed over all such readings
+    distance: float  # metres forward, summed over all scans so far
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ class MotionFromScans:
     def __init__(self) -> None:
         self._reading: SeenMotion | None = None
         self._last: tuple[float, Pose] | None = None
-        self._distance = 0.0
+        self._distance, self._is_held = 0.0, False
 
     def reading(self, now: float) -> SeenMotion | None:
         """The newest reading; None if it is stale, or the scans cannot see the car move."""
@@ -30,10 +30,12 @@ class MotionFromScans:
         time, pose = registered.cloud.time, registered.cloud.pose
         heading = math.cos(pose.yaw), math.sin(pose.yaw)
         is_held = heading @ registered.information[:2, :2] @ heading > MAX_SIGMA**-2
-        last, self._last, self._reading = self._last, (time, pose) if is_held else None, None
-        if is_held and last and 0 < (dt := time - last[0]) < MAX_GAP_S:
+        last, self._last, self._reading = self._last, (time, pose), None
+        was_held, self._is_held = self._is_held, bool(is_held)
+        if last and 0 < (dt := time - last[0]) < MAX_GAP_S:
             step = last[1].step_to(pose)
             ahead = step.x * math.cos(step.yaw / 2) + step.y * math.sin(step.yaw / 2)
             self._distance += ahead
-            self._reading = SeenMotion(time - dt / 2, ahead / dt, step.yaw / dt, self._distance)
+            if is_held and was_held:
+                self._reading = SeenMotion(time - dt / 2, ahead / dt, step.yaw / dt, self._distance)
         return self._reading

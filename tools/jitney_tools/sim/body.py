@@ -177,7 +177,8 @@ class Body(BodyState):
             acceleration = pull + _clamp(wanted, most)
         if acceleration * target < 0 and (self.speed + acceleration * dt) * target < 0:
             # The motor already outweighs friction one way, and to roll back gravity must the other.
-            acceleration -= _clamp(acceleration, 2 * throttle.coasting)
+            to_rest = -self.speed / dt if self.speed * target > 0 else 0.0
+            acceleration -= _clamp(acceleration - to_rest, 2 * throttle.coasting)
         self.speed += acceleration * dt
         self.wheel_speed = target if self.caught else self.speed
 
