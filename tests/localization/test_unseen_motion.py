@@ -38,6 +38,14 @@ def test_midway_along_a_bare_corridor_it_says_that_it_is_unsure(knows_map):
         assert_unsure(robot)
 
 
+@pytest.mark.parametrize("distance", [4, 6])
+def test_the_noise_of_one_far_wall_does_not_seem_to_show_motion_along_it(distance):
+    with scene([(30, distance)], floor(50, 20), (20, distance, 0), seed=1) as simulation:
+        simulation.run()
+    assert_unsure(robot := simulation.robots[0])
+    assert max(robot.pose_errors) < 1
+
+
 def test_caught_with_no_imu_it_does_not_say_that_it_has_arrived():
     robot = driven([(24, 1)], CORRIDOR, IN_CORRIDOR, faults=[("caught", 4.5, 99)], imu=None)
     assert outcome_of(robot) is not MissionOutcome.ARRIVED

@@ -13,6 +13,7 @@ import numpy as np
 from jitney.core.geometry import Pose, angle_difference, transform_points
 from jitney.core.kernels import Indices, Matrix
 from jitney.core.messages import PointCloud, Scan
+from jitney.localization.degeneracy import without_false_hold
 from jitney.localization.deskew import deskewed
 from jitney.localization.ekf import OdometryEkf, ProcessNoise
 from jitney.localization.icp import GOOD_FIT, ScanMatch, match_scan_or_search
@@ -232,6 +233,8 @@ class LidarOdometry:
             match = match_scan_or_search(
                 self._local_map, self._travelled, trusted, guess, covariance, self._quality.poor_fit
             )
+            if self._floor_filter:  # on the car, whose lidar is noisier than a log's
+                match = without_false_hold(match, trusted, guess)
 
             # Update the EKF, always from the prediction, so that the scan counts only once.
             self.ekf = predicted.updated(match)

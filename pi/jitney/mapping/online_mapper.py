@@ -170,8 +170,9 @@ class OnlineMapper:
             self._sure_nodes = len(self.graph)
         elif self._builder and self._builder.last_match:
             node, match = self._builder.last_match
-            if node < self._sure_nodes:
-                self.uncertainty.pin(held_directions(match.information), self.map_to_odom.yaw)
+            held = held_directions(match.information)  # noise can add to these: see `degeneracy`
+            if node < self._sure_nodes and len(held) <= len(self.uncertainty.held):
+                self.uncertainty.pin(held, self.map_to_odom.yaw)
 
     def _seems_kidnapped(self, registered: RegisteredScan) -> bool:
         """Whether the scans have stopped fitting so abruptly that the car may have been carried.
