@@ -21,8 +21,10 @@ CELL_SIZE = 0.1  # metres: a voxel. Smaller keeps more detail, but averages less
 SIDE_CELLS = 512  # so the map wraps round after 51.2 m
 DOWNSAMPLE_SPACING = 0.05  # metres: closer returns are averaged, so near walls do not dominate
 NORMAL_RADIUS = 0.2  # metres each way, at least, over which a normal is fitted, to average noise
-CORNER_ROUGHNESS = 0.02**2  # m²: points that scatter more about their line may turn a corner
-FACE_ROUGHNESS_SHARE = 0.05  # of that, under which some of them are one straight face
+# Points may turn a corner if they scatter about their line by more than noise would: these metres,
+# and this share of the line's distance.
+CORNER_SCATTER, CORNER_SCATTER_SHARE = 0.015, 0.009
+FACE_ROUGHNESS_SHARE = 0.05  # of their variance, under which some of them are one straight face
 FACE_DOUBT = 0.25  # the share that such a face is still given, as its few points may be chance
 SAME_FACE_COSINE = 0.5  # normals within 60° are of one face, and not of a wall's two sides
 MAX_WEIGHT = 20.0  # beyond it a surfel keeps following what it sees, slowly
@@ -67,7 +69,7 @@ def scan_surfels(points: Matrix, lidar_x: float, lidar_y: float) -> Matrix:
             first, last = _grazing_neighbor_span(thin, i, distance)
         if last == first:
             continue
-        nx, ny, roughness = _face_normal(thin, i, first, last)
+        nx, ny, roughness = _face_normal(thin, i, first, last, (x - lidar_x, y - lidar_y))
         if nx * (lidar_x - x) + ny * (lidar_y - y) < 0:
             nx, ny = -nx, -ny
         variance = 0.02**2 + (0.003 * distance) ** 2 + roughness
@@ -136,14 +138,18 @@ def fitted_normal(points: Matrix) -> tuple[float, float, float]:
 
 
 @no_alloc_helper
-def _face_normal(points: Matrix, i: int, first: int, last: int) -> tuple[float, float, float]:
+def _face_normal(
+    points: Matrix, i: int, first: int, last: int, beam: tuple[float, float]
+) -> tuple[float, float, float]:
     """The normal and roughness at point `i`, fitted to the points from `first` to `last`.
 
     Near a corner, it is fitted to the longest run of them that holds `i` and is far straighter.
     Else a door's frame would be blurred into its wall, and a corridor may show nothing more.
+    `beam` is the vector from the lidar to the point.
     """
     whole = fitted_normal(points[first : last + 1])
-    if whole[2] < CORNER_ROUGHNESS:
+    depth = whole[0] * beam[0] + whole[1] * beam[1]  # as noise lies along the beam
+    if whole[2] < CORNER_SCATTER**2 + (CORNER_SCATTER_SHARE * depth) ** 2:
         return whole
     for count in range(last - first, 2, -1):
         for start in range(max(first, i - count + 1), min(i, last - count + 1) + 1):

@@ -214,7 +214,7 @@ class FloorFilter:
             for new in seen
             if new.trust is Trust.UNTRIED and self._time - new.first_seen_at < NEW_S
             for old in self._before(new.line)
-            if (old.trust is Trust.FLOOR or old not in seen) and not new.was_there_with(old)
+            if old.trust is Trust.FLOOR or not (old in seen or new.was_there_with(old))
         ]
         replaced = {old for old, _ in moves if old not in seen}
         self._tracks = [track for track in self._tracks if track not in replaced]
