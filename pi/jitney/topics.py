@@ -2,8 +2,11 @@
 
 from typing import cast
 
+import numpy as np
+
 from jitney.config.software import DrivingConfig
 from jitney.core.geometry import Pose
+from jitney.core.kernels import Matrix
 from jitney.core.keyframe_anchors import KeyframeAnchors
 from jitney.core.messages import (
     BoardReport,
@@ -29,6 +32,7 @@ from jitney.core.messages import (
     StateEstimate,
     Tracks,
 )
+from jitney.perception.ghosts import untried_lidar
 from jitney.planning.clearance import Clearance
 from jitney.runtime.topics import Topic
 
@@ -82,5 +86,7 @@ class Topics:
         self.expected_rates = Topic(SpeedAndTurn())  # once the commands so far have taken effect
         self.sensor_fault = Topic("starting")  # why the sensors cannot be relied on, or ""
         self.is_lidar_covered = Topic(True)  # all round, as against seeing open space
+        self.least_returns = Topic(untried_lidar())  # that are not ghosts, by sector of bearing
+        self.thin_obstacles: Topic[Matrix] = Topic(np.empty((0, 2)))  # in the odometry frame
         self.guard_reason = Topic("")  # why the collision guard holds the car, or ""
         self.status = Topic(ModeStatus(Mode.MANUAL))

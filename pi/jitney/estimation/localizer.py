@@ -37,6 +37,7 @@ from jitney.localization.seen_motion import MotionFromScans
 from jitney.localization.stall import StallDetector
 from jitney.localization.wheel_encoder import WheelEncoder
 from jitney.perception.floor_filter import FloorFilter
+from jitney.perception.ghosts import without_ghosts
 from jitney.perception.prediction import points_outside_discs
 from jitney.perception.tracking import ObstacleTracker
 from jitney.runtime.supervisor import Supervisor
@@ -125,6 +126,7 @@ class Localizer:
             if scan and scan.is_mostly_after(self._matched_to):  # a sample must count only once
                 self._matched_to = scan.time
                 self._dead_reckon_to(self._runtime.now)
+                scan = without_ghosts(scan, self._topics.least_returns.latest)
                 await self._finish_scan(self._process_scan(scan))
 
     def _process_scan(self, scan: Scan) -> PointCloud:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from jitney.control.reference_path import horizon_distance
-from jitney.core.geometry import Pose
+from jitney.core.geometry import Pose, transform_points
 from jitney.core.grid import Grid
 from jitney.core.messages import PointCloud, Tracks
 from jitney.core.vehicle import Vehicle
@@ -37,6 +37,8 @@ async def update_local_costmap(
             known_ids = topics.tracks.latest.ids
             costmap.clear_floor(cloud)
             costmap.mark_and_clear(cloud)
+            odometry_frame = state.pose.compose(state.odometry.inverse())
+            costmap.mark(transform_points(odometry_frame, topics.thin_obstacles.latest))
         topics.local_costmap.publish(costmap.snapshot_near(cloud.pose, radius).clearance())
 
 

@@ -79,6 +79,24 @@ class MotionDetector:
 
 
 @kernel
+def is_seen_through(
+    points: Matrix, lidar: tuple[float, float], place: tuple[float, float], width: float
+) -> bool:
+    """Whether every beam that passes within `width` of a place goes well beyond it.
+
+    `points` is a scan's (N, 2) returns, in the same frame as `lidar` and `place`.
+    """
+    dx, dy = place[0] - lidar[0], place[1] - lidar[1]
+    distance = math.hypot(dx, dy)
+    for i in range(len(points)):
+        x, y = points[i, 0] - lidar[0], points[i, 1] - lidar[1]
+        along, across = (x * dx + y * dy) / distance, (y * dx - x * dy) / distance
+        if abs(across) * distance < width * along and along < distance + FREE_SPACE_MARGIN:
+            return False
+    return True
+
+
+@kernel
 def _store_view(
     history: _ScanHistory, view: int, lidar: Pose, points: Matrix, expected: Matrix
 ) -> None:
@@ -151,17 +169,18 @@ def _candidate_segments(
 def _is_self_return(history: _ScanHistory, lidar: Pose, point: Vector) -> bool:
     """Whether a return is from the car's own body: many past scans had one at the same spot.
 
-    The spot is a bearing and a range from the lidar.
+    The spot is a bearing and a range from the lidar. A wall that the car drives along keeps to its
+    spots too, so one of the latest scans must be among them, or a doorway would hide a walker.
     """
     middle, distance = _bin_and_range(lidar, point[0], point[1])
-    views = same = 0
+    views, same, youngest = 0, 0, math.inf
     for view in range(VIEWS):
         views += history.ranges[view, 0] != 0
         for direction in range(middle - 2, middle + 3):
             if abs(history.ranges[view, direction % BINS] - distance) < 0.08:
-                same += 1
+                same, youngest = same + 1, min(youngest, history.ages[view])
                 break
-    return same > 0.4 * views
+    return same > 0.4 * views and youngest < 2 * VIEW_EVERY_S
 
 
 @no_alloc_helper

@@ -5,14 +5,16 @@ within a gate. A track is confirmed only once it has been seen to walk.
 """
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from jitney.core.geometry import Pose
 from jitney.core.kernels import Matrix
 from jitney.core.messages import PointCloud, Tracks
-from jitney.perception.detection import MotionDetector
+from jitney.perception.detection import MotionDetector, is_seen_through
 from jitney.perception.prediction import points_outside_discs
 
 ASSOCIATION_GATE = 0.7  # metres: a detection farther from a track is of something else
@@ -29,6 +31,11 @@ CONFIRM_DISTANCE, CONFIRM_DISTANCE_WITHOUT_HITS = 0.7, 1.0  # metres
 MAX_LINE_RESIDUAL = 0.09  # metres RMS from a steady walk; false tracks jump about
 VACATED_RADIUS = 0.35  # metres round where it began, which must now be empty
 TENTATIVE_HITS, TENTATIVE_SPEED = 3, 0.4  # hits, m/s: enough for driving to avoid it already
+# Legs that have just stepped are avoided too: sooner if they have been in space that was seen free.
+MAX_LEGS_RADIUS = 0.3  # metres: of a detection of two legs in mid-stride
+STEP_DISTANCE, STEP_DISTANCE_WITHOUT_HITS = 0.1, 0.18  # metres
+STEP_S, STEPPED_S = 0.45, 0.6  # a step takes no longer; it is avoided for so long after
+VACATED_WIDTH = 0.06  # metres to each side of where it was, through which the beams must now pass
 
 MIN_COAST_S, MAX_COAST_S = 0.3, 0.8  # a track lasts so long unseen: longer, the longer it is known
 YOUNG_S = 1.0  # for so long, what may yet prove to move is kept out of the map
@@ -52,10 +59,14 @@ class _Track:
     covariance: tuple[float, float, float] = (DETECTION_SIGMA**2, 0.0, INITIAL_SPEED_SIGMA**2)
     free_space_hits: int = 0  # detections in space that was seen free
     is_confirmed: bool = False
+    wide_at: float = -math.inf  # when it last seemed wider than a pair of legs
+    stepped_at: float = -math.inf
 
     @property
     def is_tentative(self) -> bool:
         """Whether the track has moved enough to be avoided, even before it is confirmed."""
+        if self.history[-1][0] - self.stepped_at < STEPPED_S:
+            return True
         return self.free_space_hits >= TENTATIVE_HITS and abs(self.velocity) > TENTATIVE_SPEED
 
     def predict(self, dt: float) -> None:
@@ -77,6 +88,7 @@ class _Track:
         self.history = [each for each in self.history if time - each[0] < HISTORY_S]
         self.history.append((time, complex(x, y)))
         self.free_space_hits += bool(is_new)
+        self.wide_at = time if radius > MAX_LEGS_RADIUS else self.wide_at
 
     def should_be_dropped(self, time: float) -> bool:
         """Whether it has gone unseen too long, or has stood so long as to be a static obstacle."""
@@ -113,6 +125,23 @@ class _Track:
     def where_last_seen(self) -> "_Track":
         """A stationary copy at the last detection, to mark where a hidden person may reappear."""
         return replace(self, position=self.history[-1][1], velocity=0j, radius=OCCLUDED_RADIUS)
+
+    def has_stepped(self, cloud: PointCloud) -> bool:
+        """Whether it is no wider than a pair of legs, and has just moved by a step.
+
+        Unless it has been in space that was seen free, `cloud` must see through where it was. A
+        piece of wall that shows between nearer things seems to move too, but is hidden by them.
+        """
+        seen_at, here = self.history[-1]
+        if seen_at < cloud.time or seen_at - self.wide_at < STEP_S:
+            return False
+        before = next(place for time, place in self.history if seen_at - time < STEP_S)
+        if self.free_space_hits:
+            return abs(here - before) > STEP_DISTANCE
+        if abs(here - before) < STEP_DISTANCE_WITHOUT_HITS:
+            return False
+        x, y, _ = cloud.pose.step_to(Pose(before.real, before.imag))
+        return is_seen_through(cloud.points, cloud.origin, (x, y), VACATED_WIDTH)
 
     def has_walked(self, cloud: PointCloud) -> bool:
         """Whether the track has moved far and steadily enough to be confirmed.
@@ -207,15 +236,17 @@ class ObstacleTracker:
     def update(self, cloud: PointCloud, found: Matrix) -> None:
         """Update, begin and confirm tracks by a cloud's detections. Call `predict` for it first."""
         time = cloud.time
-        for x, y, _, is_new in self._associate(found):
+        for x, y, radius, is_new in self._associate(found):
             position = complex(x, y)
             if abs(position - complex(*cloud.pose[:2])) > MIN_BIRTH_RANGE:
                 name, history = next(self._names), [(time, position)]
-                self._tracks.append(
-                    _Track(name, position, time, history, free_space_hits=int(is_new))
-                )
+                track = _Track(name, position, time, history, free_space_hits=int(is_new))
+                track.wide_at = time if radius > MAX_LEGS_RADIUS else -math.inf
+                self._tracks.append(track)
         for track in self._tracks:
             track.is_confirmed = track.is_confirmed or track.has_walked(cloud)
+            if not track.is_confirmed and track.has_stepped(cloud):
+                track.stepped_at = time
 
     def static_cloud(self, cloud: PointCloud) -> PointCloud:
         """The cloud without the returns that lie on moving obstacles."""

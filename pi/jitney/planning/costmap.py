@@ -109,6 +109,12 @@ class Costmap:
         shift = self._obstacle_layer.grow_to_fit(reached)[0] - reached[0]
         _mark_and_clear(self._obstacle_layer.array, rays + shift, mark, clear)
 
+    def mark(self, points: Matrix) -> None:
+        """Mark (N, 2) points in the obstacle layer: thin things, whose cells rays pass through."""
+        if len(points):
+            columns, rows = self._obstacle_layer.grow_to_fit(self.lattice.world_to_cells(points)).T
+            self._obstacle_layer.array[rows.astype(int), columns.astype(int)] = 1
+
     def clear_floor(self, cloud: PointCloud) -> None:
         """Clear along a scan's rays to the floor, and open the lines that may be a ramp's.
 

@@ -1,6 +1,10 @@
-"""What the collision guard checks against: the newest scan, and what was near before."""
+"""What the collision guard checks against: the newest scan, and what was there before.
+
+It leaves out the returns that may be ghosts, and adds thin or dark things that the scan has missed.
+"""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,28 +14,41 @@ from jitney.core.kernels import Matrix, Vector, kernel, kernel_helper, no_alloc_
 from jitney.core.messages import Scan, StateEstimate
 from jitney.core.vehicle import Vehicle
 from jitney.localization.deskew import PoseHistory, deskewed, pose_at
+from jitney.perception.ghosts import believed_ranges, least_returns_for, segments_of, untried_lidar
+from jitney.perception.shadows import ShadowDetector
+from jitney.perception.sweep import TIME, sweep_after
+from jitney.perception.thin_obstacles import ThinObstacleTracker
 from jitney.safety.lidar_cover import CoverMonitor
 
 SECTORS = 180  # of bearing, each of which remembers one point
 REMEMBER_RANGE = 1.5  # metres beyond the footprint; the scan itself covers what is farther
-REMEMBER_S = 2.0  # bridges lost echoes; any longer, and what has gone would bar the way
+REMEMBER_S = 2.0  # bridges lost echoes close by; any longer, and what has gone would bar the way
+CLOSE_RANGE = 0.6  # metres from the lidar; what it sees farther off may be the floor, which moves
+REMEMBER_FAR_S = 0.25  # for that: a turn or two
 REMEMBER_BLIND_S = 60.0  # where the lidar could not see it if it were there
 LIDAR_MIN_RANGE = 0.2  # metres: a nearer thing may give no return
+NO_POINTS = np.empty((0, 2))
 
 
 class ObstacleMemory:
     """The points for the collision guard: the newest scan's, and near ones that it now misses.
 
-    It takes nothing from the map or the matched pose, so their faults cannot blind it.
+    It takes nothing from the map or the matched pose, so their faults cannot blind it. With
+    `heeds_shadows`, it also slows the car for holes in the scan that may be dark things.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, heeds_shadows: bool = True) -> None:
         self.scan: Scan | None = None
         self.cover = CoverMonitor()
-        self._reach = Vehicle.from_config(config).footprint.circumscribed_radius + REMEMBER_RANGE
+        self.least_returns = untried_lidar()  # that a thing needs to be believed at once, by sector
+        footprint = Vehicle.from_config(config).footprint
+        self._reach = footprint.circumscribed_radius + REMEMBER_RANGE
+        self._thin = ThinObstacleTracker()
+        self._shadows = ShadowDetector(footprint) if heeds_shadows else None
+        self._swept_to = -math.inf
         self._history = PoseHistory(32)
         self._points = np.empty((0, 2))  # in the odometry frame
-        self._memory = np.empty((0, 3))  # x, y, and when it was seen
+        self._memory = np.empty((0, 4))  # x, y, when it was seen, and for how long it is kept
         middles = (np.arange(SECTORS) + 0.5) * 360 / SECTORS - 180
         self._blocked = np.zeros(SECTORS)  # 1 in the sectors that the car's own parts block
         for first, last in config.lidar.blocked_deg:
@@ -46,13 +63,36 @@ class ObstacleMemory:
         if scan is self.scan:
             return
         self.scan = scan
-        seen = deskewed(scan, self._history.rows)
         self.cover.update(scan, state.attitude.pitch if state.attitude else None)
-        time = scan.time
-        lidar = pose_at(self._history.rows, time).compose(Pose(*scan.origin))
-        self._memory, self._points = _updated_memory(
-            self._memory, seen, lidar, time, self._reach, self._blocked
+        car, segments = (
+            pose_at(self._history.rows, scan.time),
+            segments_of(scan.angles, scan.ranges),
         )
+        self._track_thin_things(scan, segments, car)
+        least = least_returns_for(self._thin.ghost_rates.by_sector(), car.yaw)
+        if self._thin.ghost_rates.are_known:
+            self.least_returns = least
+        believed = replace(scan, ranges=believed_ranges(scan.angles, scan.ranges, segments, least))
+        seen, lidar = deskewed(believed, self._history.rows), car.compose(Pose(*scan.origin))
+        self._memory, points = _updated_memory(
+            self._memory, seen, lidar, scan.time, self._reach, self._blocked
+        )
+        suspects = self._shadows.suspects if self._shadows else NO_POINTS
+        self._points = np.concatenate((points, self._thin.points(), suspects))
+
+    def _track_thin_things(self, scan: Scan, segments: Matrix, car: Pose) -> None:
+        """Look for thin things, and for their shadows, in the part of the scan that is new."""
+        sweep = sweep_after(self._swept_to, scan, self._history.rows)
+        if sweep.first == sweep.last:
+            return
+        self._swept_to, tail = sweep.beams[sweep.last - 1, TIME], slice(-len(sweep.beams), None)
+        placed = self._shadows.update(sweep, car) if self._shadows else NO_POINTS
+        sectors = ((scan.angles[tail] + math.pi) * (SECTORS / math.tau)).astype(int) % SECTORS
+        self._thin.update(sweep, segments[tail], self._blocked[sectors], placed)
+
+    def thin_obstacles(self) -> Matrix:
+        """The outlines of the thin things that are confirmed, (N, 2), in the odometry frame."""
+        return self._thin.points(only_confirmed=True)
 
     def points_around(self, odometry: Pose) -> Matrix:
         """All seen and remembered points, (N, 2), in the frame of a car at this odometry pose."""
@@ -76,30 +116,31 @@ def _updated_memory(
 ) -> tuple[Matrix, Matrix]:
     """Return the new memory, and the (N, 2) points that are either seen or remembered.
 
-    The memory has the nearest point of each sector within `reach`, as x, y and when it was seen. An
-    old one stays until it expires or a return comes from its way, since no return is no proof that
-    it has gone. All is in the odometry frame.
+    The memory has the nearest point of each sector within `reach`, as x, y, when it was seen and
+    for how long it is kept. An old one stays until it expires or a return comes from its way, since
+    no return is no proof that it has gone. All is in the odometry frame.
     """
-    kept, nearest = np.empty((SECTORS, 3)), np.full(SECTORS, np.inf)
+    kept, nearest = np.empty((SECTORS, 4)), np.full(SECTORS, np.inf)
     for i in range(len(seen)):
         sector, distance = _sector_and_range(lidar, seen[i, 0], seen[i, 1])
         if distance < nearest[sector]:
             nearest[sector] = distance
             kept[sector, 0], kept[sector, 1], kept[sector, 2] = seen[i, 0], seen[i, 1], now
+            kept[sector, 3] = REMEMBER_S if distance < CLOSE_RANGE else REMEMBER_FAR_S
     answered = nearest.copy()
     for i in range(len(memory)):
         sector, distance = _sector_and_range(lidar, memory[i, 0], memory[i, 1])
         unseeable = distance < LIDAR_MIN_RANGE or blocked[sector] > 0
-        fresh = now - memory[i, 2] < (REMEMBER_BLIND_S if unseeable else REMEMBER_S)
+        fresh = now - memory[i, 2] < (REMEMBER_BLIND_S if unseeable else memory[i, 3])
         hidden = answered[sector] == np.inf or blocked[sector] > 0
         if fresh and hidden and distance < nearest[sector]:
             nearest[sector] = distance
-            for field in range(3):
+            for field in range(4):
                 kept[sector, field] = memory[i, field]
     count = 0
     for sector in range(SECTORS):
         if nearest[sector] < reach:
-            for field in range(3):
+            for field in range(4):
                 kept[count, field] = kept[sector, field]
             count += 1
     return kept[:count], _with_remembered(seen, kept[:count], now)

@@ -132,6 +132,8 @@ class SafetyTask:
         state, scan = self._topics.state.latest, self._topics.scan.latest
         if state and scan:
             self._obstacle_memory.update(state, scan)
+            self._topics.least_returns.publish(self._obstacle_memory.least_returns)
+            self._topics.thin_obstacles.publish(self._obstacle_memory.thin_obstacles())
         is_blank = self._obstacle_memory.cover.is_blank
         self._topics.is_lidar_covered.update(is_blank)
         fault = sensor_fault_reason(self._runtime.now, state, scan, is_blank)

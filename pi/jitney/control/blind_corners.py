@@ -1,0 +1,136 @@
+"""Occlusion-aware speed limits: slowing where someone could step out of a shadow into the path.
+
+A phantom pedestrian is put in each lane that crosses the path, at the nearest place that the walls
+hide. The car goes no faster than lets it brake for one who sets off at that moment.
+"""
+
+import math
+from typing import NamedTuple
+
+from jitney.control.reference_path import DISTANCE, SLOWING_SHARE, SPEED, YAW, ReferencePath, X, Y
+from jitney.core.kernels import Matrix, kernel, no_alloc_helper
+from jitney.core.vehicle import Vehicle, speed_to_stop_within
+from jitney.planning.clearance import Clearance, distance_at
+
+WALKING_SPEED = 1.5  # m/s
+BODY_RADIUS = 0.25  # metres
+NOTICING_S = 0.25  # from someone's coming into view until they are tracked
+LOOK_BACK = 0.5  # metres: whoever has come into view since the car was there may yet be unnoticed
+LEAST_SPEED = 0.6  # m/s: there is always a nearer shadow, and a car this slow stops within 0.2 m
+SPACING = 0.15  # metres between the lanes, between the viewpoints, and along a lane
+HIDING_STEPS = 4  # along a lane, that must all be hidden: a narrower shadow holds no one unseen
+
+
+class _Stopping(NamedTuple):
+    """How the car stops for someone."""
+
+    reach_ahead: float  # metres from the car's origin to the middle of someone whom it touches
+    reach_aside: float
+    reaction_s: float  # from their coming into view until it brakes
+    braking: float
+    slowing: float  # m/s², with which it plans to reach a limit
+    back: float  # `LOOK_BACK`, negated in reverse
+
+
+def slow_for_blind_corners(vehicle: Vehicle, path: ReferencePath, clearance: Clearance) -> None:
+    """Lower the path's speeds, in place, before each corner or doorway that could hide a walker."""
+    footprint = vehicle.footprint
+    stopping = _Stopping(
+        (footprint.front if path.direction > 0 else footprint.rear) + BODY_RADIUS,
+        footprint.half_width + BODY_RADIUS,
+        vehicle.reaction_s + NOTICING_S,
+        vehicle.braking,
+        SLOWING_SHARE * vehicle.coasting,
+        LOOK_BACK * path.direction,
+    )
+    _limit_speeds(path.rows, clearance.local(path.rows[:, :DISTANCE].copy()), clearance, stopping)
+
+
+@kernel
+def _limit_speeds(rows: Matrix, poses: Matrix, walls: Clearance, stopping: _Stopping) -> None:
+    """Limit each row's speed by the lanes ahead of it, and slow for that in a backward pass.
+
+    `poses` is the rows' poses relative to the grid's corner.
+    """
+    last_viewpoint = math.inf
+    for i in range(len(rows) - 2, -1, -1):
+        ahead = rows[i + 1, DISTANCE] - rows[i, DISTANCE]
+        speed = min(
+            rows[i, SPEED], math.sqrt(rows[i + 1, SPEED] ** 2 + 2 * stopping.slowing * ahead)
+        )
+        if speed > LEAST_SPEED and (last_viewpoint - rows[i, DISTANCE] >= SPACING or i == 0):
+            last_viewpoint = rows[i, DISTANCE]
+            speed = _safe_speed(rows, poses, walls, stopping, i, speed)
+        rows[i, SPEED] = speed
+
+
+@no_alloc_helper
+def _safe_speed(
+    rows: Matrix, poses: Matrix, walls: Clearance, stopping: _Stopping, here: int, speed: float
+) -> float:
+    """The highest speed up to `speed` at row `here`, for the phantoms in the lanes ahead.
+
+    It must stop short of each lane, or else be at rest before the phantom gets to its path.
+    """
+    last_lane, yaw = -math.inf, poses[here, YAW]
+    eye = (
+        poses[here, X] - stopping.back * math.cos(yaw),
+        poses[here, Y] - stopping.back * math.sin(yaw),
+    )
+    for lane in range(here + 1, len(rows)):
+        if rows[lane, DISTANCE] - last_lane < SPACING:
+            continue
+        last_lane = rows[lane, DISTANCE]
+        gap = last_lane - rows[here, DISTANCE] - stopping.reach_ahead
+        stops_short = speed_to_stop_within(gap, stopping.braking, stopping.reaction_s)
+        if max(stops_short, LEAST_SPEED) >= speed:
+            break
+        stopping_s = stopping.reaction_s + speed / stopping.braking
+        for side in (1.0, -1.0):
+            farthest = stopping.reach_aside + WALKING_SPEED * stopping_s
+            aside = _nearest_hiding_place(poses, walls, eye, lane, side, farthest)
+            arrives_s = (aside - stopping.reach_aside) / WALKING_SPEED
+            is_past_by_then = gap + BODY_RADIUS < max(arrives_s, 0.0) * LEAST_SPEED
+            if not is_past_by_then:
+                stops_first = stopping.braking * (arrives_s - stopping.reaction_s)
+                speed = min(speed, max(stops_short, stops_first, LEAST_SPEED))
+    return speed
+
+
+@no_alloc_helper
+def _nearest_hiding_place(
+    poses: Matrix,
+    walls: Clearance,
+    eye: tuple[float, float],
+    lane: int,
+    side: float,
+    farthest: float,
+) -> float:
+    """How far to that `side` (1 is left) of pose `lane` someone could be hidden from `eye`.
+
+    They must have room to walk straight to the path. It is infinite if beyond `farthest` metres.
+    """
+    dx, dy = -side * math.sin(poses[lane, YAW]), side * math.cos(poses[lane, YAW])
+    aside, hidden = 0.0, 0
+    while aside < farthest or hidden:
+        x, y = poses[lane, X] + aside * dx, poses[lane, Y] + aside * dy
+        if distance_at(walls, x, y) < BODY_RADIUS:
+            break
+        hidden = hidden + 1 if _is_hidden(walls, eye[0], eye[1], x, y) else 0
+        if hidden == HIDING_STEPS:
+            return aside - (HIDING_STEPS - 1) * SPACING
+        aside += SPACING
+    return math.inf
+
+
+@no_alloc_helper
+def _is_hidden(walls: Clearance, from_x: float, from_y: float, x: float, y: float) -> bool:
+    """Whether a wall stands between two points of the grid's frame, by sphere tracing."""
+    length, done = math.hypot(x - from_x, y - from_y), 0.0
+    while done < length:
+        share = done / length
+        clear = distance_at(walls, from_x + share * (x - from_x), from_y + share * (y - from_y))
+        if clear <= 0:
+            return True
+        done += max(clear - walls.resolution, walls.resolution / 2)
+    return False

@@ -1,0 +1,247 @@
+"""Finding things too dark to give a return, by the narrow holes that they leave in a wall's.
+
+Any lidar loses samples at random, but a thing's holes line up from turn to turn. Each new hole is
+tried at many ranges against those of the last turns: track-before-detect, with bearings only. Its
+parallax and its widening give the range, and so tell a leg from a dark stripe on the wall.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jitney.core.geometry import Footprint, Pose, footprint_distance, wrap_angle
+from jitney.core.kernels import Matrix, Vector, kernel, kernel_helper, no_alloc_helper
+from jitney.perception.sweep import HEADING, RANGE, TIME, Sweep, X, Y
+
+# A hole's columns, after the `TIME`, `X` and `Y` of its middle beam: that beam's direction, the
+# number of samples lost, minus the log of the chance of such a hole, and the range of the wall.
+COS, SIN, LOST, RARITY, DEPTH = range(3, 8)
+
+MAX_LOST = 40  # samples: a wider hole is a window or open space
+SAME_WALL = 0.15  # the share by which the ranges to either side may differ; edges lose samples too
+NEIGHBORS = 30  # samples to each side of a hole, which show how many are being lost there
+COUNTS_MEMORY_S = 4.0  # the time constant of the counts of holes
+MAX_RARITY = 8.0  # so that no single hole is proof
+KEPT_RARITY, TRIED_RARITY = 2.5, 3.5  # a commoner hole is not remembered; is not tried
+TRIED_COSINE = 0.6  # only holes within 53° of the car's axis are tried
+
+TURNS = 12  # of history
+THINNEST = 0.017  # metres: a thinner thing is taken to be farther away than it is
+NEAREST, FARTHEST, RANGE_RATIO = 0.12, 12.0, 1.07  # the ranges that are tried, in metres
+# Deviations of a hole's bearing: in beams; by the odometry, in radians for each metre driven; and
+# the share of the parallax that is unsure between two of the ranges tried.
+BEARING_SIGMA, DRIFT_SIGMA, PARALLAX_SIGMA = 0.9, 0.0025, 0.03
+LOST_SIGMA, EXTRA_LOST = 0.85, 0.35  # samples: a hole's width, and what packing adds to it
+MAX_SQUARED_ERROR = 9.0  # in deviations: a hole that is farther off is of something else
+
+# Log likelihood ratios.
+MISS = -1.5  # of a turn with no hole
+SUSPECTED, PLACED = 11.5, 16.0  # against chance, to slow for a thing and to remember it
+PLAUSIBLE = 2.0  # a range that falls short of the best by less may be the true one
+OFF_THE_WALL = 6.0  # against the wall's range and beyond, to remember it
+
+MAX_SPREAD = 0.4  # of the plausible ranges, to remember it: in metres, or as a share if more
+WALL_MARGIN = 0.85  # the share of the wall's range beyond which a thing counts as part of it
+CREEP_GAP = 0.11  # metres from the footprint: an unplaced thing is put no nearer, so bars no way
+SUSPECT_S = 0.4  # for which a thing is slowed for: long enough to bridge one turn with no hole
+
+
+class _Ranging(NamedTuple):
+    """What the last turns say of the thing behind one hole. Ranges are in metres."""
+
+    score: float  # the log likelihood ratio against chance, at the best range
+    best: float
+    nearest: float  # that is plausible
+    is_placed: bool
+
+
+class ShadowDetector:
+    """Finds thin, dark things in the odometry frame, from the samples that they cost the lidar."""
+
+    def __init__(self, footprint: Footprint) -> None:
+        self._footprint = footprint
+        self._holes = np.empty((0, 8))
+        self._counts = np.zeros(MAX_LOST + 1)  # of the returns, and then the holes of each width
+        self._suspects = np.empty((0, 3))  # time, x, y
+
+    @property
+    def suspects(self) -> Matrix:
+        """(N, 2) points: the nearest place where each thing that casts a shadow may stand."""
+        return self._suspects[:, 1:]
+
+    def update(self, sweep: Sweep, car: Pose) -> Matrix:
+        """Take in a sweep's new holes, and return the (N, 2) things whose place they settle."""
+        now = sweep.beams[-1, TIME]
+        turns = (sweep.last - sweep.first) * sweep.step / math.tau
+        self._counts *= math.exp(-turns * sweep.turn_s / COUNTS_MEMORY_S)
+        new = _holes_in(sweep, self._counts)
+        old = self._holes[self._holes[:, TIME].searchsorted(now - (TURNS + 1) * sweep.turn_s) :]
+        suspects, placed = _things_behind(new, old, sweep, self._footprint, car)
+        self._holes = np.concatenate((old, new))
+        recent = self._suspects[self._suspects[:, TIME].searchsorted(now - SUSPECT_S) :]
+        self._suspects = np.concatenate((recent, suspects))
+        return placed
+
+
+@kernel
+def _holes_in(sweep: Sweep, counts: Vector) -> Matrix:
+    """The runs of lost samples that end among the new beams, with one wall to both sides: (N, 8).
+
+    It adds the new returns and holes to `counts`.
+    """
+    beams, holes, count = sweep.beams, np.empty(((sweep.last - sweep.first) // 2 + 1, 8)), 0
+    before = -MAX_LOST - 2
+    for after in range(sweep.last):
+        if beams[after, RANGE] == 0:
+            continue
+        lost, left, before = after - before - 1, before, after
+        counts[0] += after >= sweep.first
+        if after < sweep.first or not 0 < lost <= MAX_LOST:
+            continue
+        depth = min(beams[left, RANGE], beams[after, RANGE])
+        if abs(beams[left, RANGE] - beams[after, RANGE]) < SAME_WALL * depth:
+            counts[lost] += 1
+            hole, middle = holes[count], (left + after) // 2
+            across = wrap_angle(beams[after, HEADING] - beams[left, HEADING])
+            heading = beams[left, HEADING] + across / 2
+            hole[TIME], hole[X], hole[Y] = beams[middle, TIME], beams[middle, X], beams[middle, Y]
+            hole[COS], hole[SIN] = math.cos(heading), math.sin(heading)
+            chance = max(counts[lost] / max(counts[0], 1.0), _local_chance(beams, left, after))
+            hole[LOST], hole[RARITY], hole[DEPTH] = lost, min(-math.log(chance), MAX_RARITY), depth
+            count += hole[RARITY] > KEPT_RARITY
+    return holes[:count]
+
+
+@no_alloc_helper
+def _local_chance(beams: Matrix, left: int, right: int) -> float:
+    """The chance of the hole between two returns, were samples lost at random as those nearby."""
+    lost = samples = 0
+    for i in range(max(left - NEIGHBORS, 0), min(right + NEIGHBORS + 1, len(beams))):
+        if not left <= i <= right:
+            lost, samples = lost + (beams[i, RANGE] == 0), samples + 1
+    share = lost / (samples + 1)
+    return float(max(1 - share, 0.3) * share ** (right - left - 1))
+
+
+@kernel
+def _things_behind(
+    new: Matrix, old: Matrix, sweep: Sweep, footprint: Footprint, car: Pose
+) -> tuple[Matrix, Matrix]:
+    """The things that the `new` holes show, given the `old`: the suspected, and the placed.
+
+    The first are rows of time, x and y, at the nearest plausible range. The others are x and y.
+    """
+    suspects, placed, found, settled = np.empty((len(new), 3)), np.empty((len(new), 2)), 0, 0
+    for hole in new:
+        along_axis = hole[COS] * math.cos(car.yaw) + hole[SIN] * math.sin(car.yaw)
+        if hole[RARITY] < TRIED_RARITY or abs(along_axis) < TRIED_COSINE:
+            continue
+        ranging = _ranging(hole, old, sweep)
+        if ranging.score < SUSPECTED or ranging.nearest > WALL_MARGIN * hole[DEPTH]:
+            continue
+        nearest = ranging.nearest
+        if ranging.is_placed:
+            placed[settled, 0], placed[settled, 1] = _point_on(hole, (nearest + ranging.best) / 2)
+            settled += 1
+        else:
+            nearest = _clear_of_the_car(hole, nearest, footprint, car)
+        suspects[found, TIME] = hole[TIME]
+        suspects[found, X], suspects[found, Y] = _point_on(hole, nearest)
+        found += 1
+    return suspects[:found], placed[:settled]
+
+
+@kernel_helper
+def _ranging(hole: Vector, old: Matrix, sweep: Sweep) -> _Ranging:
+    """Score each range at which a thing could cast this hole, and sum up the plausible ones."""
+    least = min(max(THINNEST / ((hole[LOST] + 1) * sweep.step), NEAREST), FARTHEST)
+    ranges = np.empty(1 + int(math.log(FARTHEST / least) / math.log(RANGE_RATIO)))
+    for n in range(len(ranges)):
+        ranges[n] = ranges[n - 1] * RANGE_RATIO if n else least
+    matches, scores, best = _matches(hole, old, ranges, sweep), np.empty(len(ranges)), 0
+    for n in range(len(ranges)):
+        scores[n] = _score(hole, ranges[n], matches[n], sweep.step)
+        best = n if scores[n] > scores[best] else best
+    nearest, farthest, on_wall = ranges[best], ranges[best], -math.inf
+    for n in range(len(ranges)):
+        if scores[n] > scores[best] - PLAUSIBLE:
+            nearest, farthest = min(nearest, ranges[n]), max(farthest, ranges[n])
+        if ranges[n] > WALL_MARGIN * hole[DEPTH]:
+            on_wall = max(on_wall, scores[n])
+    is_sure = scores[best] > max(PLACED, on_wall + OFF_THE_WALL)
+    is_narrow = farthest - nearest < MAX_SPREAD * max(nearest, 1.0)
+    return _Ranging(scores[best], ranges[best], nearest, is_sure and is_narrow)
+
+
+@kernel_helper
+def _matches(hole: Vector, old: Matrix, ranges: Vector, sweep: Sweep) -> Matrix:
+    """For each range along a hole and each past turn, the old hole that best points at that place.
+
+    A row holds three numbers for each turn, the latest first: the log likelihood ratio of that
+    hole's bearing, its width in samples (0 if there is none), and the place's range from it.
+    """
+    matches = np.zeros((len(ranges), 3 * TURNS))
+    for other in old:
+        turn = round((hole[TIME] - other[TIME]) / sweep.turn_s) - 1
+        cos = hole[COS] * other[COS] + hole[SIN] * other[SIN]
+        if not 0 <= turn < TURNS or cos < 0.7:
+            continue
+        sin = hole[SIN] * other[COS] - hole[COS] * other[SIN]
+        dx, dy = hole[X] - other[X], hole[Y] - other[Y]
+        ahead, left = dx * other[COS] + dy * other[SIN], dy * other[COS] - dx * other[SIN]
+        angular = (BEARING_SIGMA * sweep.step) ** 2 + DRIFT_SIGMA**2 * (dx * dx + dy * dy)
+        for n in range(len(ranges)):
+            distance, off = ahead + ranges[n] * cos, left + ranges[n] * sin
+            variance = angular * distance**2 + (PARALLAX_SIGMA * left) ** 2
+            if distance > NEAREST and off**2 < MAX_SQUARED_ERROR * variance:
+                in_beams = math.tau * variance / (distance * sweep.step) ** 2
+                fit = other[RARITY] - off**2 / variance / 2 - math.log(in_beams) / 2
+                row, at = matches[n], 3 * turn
+                if row[at + 1] == 0 or fit > row[at]:
+                    row[at], row[at + 1], row[at + 2] = fit, other[LOST], distance
+    return matches
+
+
+@no_alloc_helper
+def _score(hole: Vector, distance: float, matches: Vector, step: float) -> float:
+    """The log likelihood ratio of a thing at this range, against chance, from a row of `_matches`.
+
+    The thing's width is fitted by least squares. It goes back only as many turns as pays, since the
+    thing may have been hidden before, or too far off to cast a shadow.
+    """
+    total, best = 0.0, -math.inf
+    weights = products = squares = 0.0
+    for turn in range(-1, TURNS):
+        fit, lost, seen_from = hole[RARITY], hole[LOST], distance
+        if turn >= 0:
+            fit, lost, seen_from = matches[3 * turn], matches[3 * turn + 1], matches[3 * turn + 2]
+        if lost == 0:
+            total += MISS
+            continue
+        total += fit - math.log(math.sqrt(math.tau) * LOST_SIGMA)
+        per_metre, covered = 1 / (seen_from * step), lost - EXTRA_LOST
+        weights, products = weights + per_metre**2, products + per_metre * covered
+        squares += covered**2
+        width = max(products / weights, THINNEST)
+        misfit = squares - 2 * width * products + width**2 * weights
+        best = max(best, total - misfit / (2 * LOST_SIGMA**2))
+    return best
+
+
+@no_alloc_helper
+def _clear_of_the_car(hole: Vector, distance: float, footprint: Footprint, car: Pose) -> float:
+    """The least range along a hole, from `distance` up, that is `CREEP_GAP` from the footprint."""
+    cos, sin = math.cos(car.yaw), math.sin(car.yaw)
+    while True:
+        x, y = _point_on(hole, distance)
+        dx, dy = x - car.x, y - car.y
+        short = CREEP_GAP - footprint_distance(footprint, cos * dx + sin * dy, cos * dy - sin * dx)
+        if not short > 0.005:
+            return distance
+        distance += short
+
+
+@no_alloc_helper
+def _point_on(hole: Vector, distance: float) -> tuple[float, float]:
+    return hole[X] + distance * hole[COS], hole[Y] + distance * hole[SIN]
