@@ -5,6 +5,7 @@ hide. The car goes no faster than lets it brake for one who sets off at that mom
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 from jitney.control.reference_path import DISTANCE, SLOWING_SHARE, SPEED, YAW, ReferencePath, X, Y
@@ -15,10 +16,11 @@ from jitney.planning.clearance import Clearance, distance_at
 WALKING_SPEED = 1.5  # m/s
 BODY_RADIUS = 0.25  # metres
 NOTICING_S = 0.25  # from someone's coming into view until they are tracked
-LOOK_BACK = 0.5  # metres: whoever has come into view since the car was there may yet be unnoticed
-LEAST_SPEED = 0.6  # m/s: there is always a nearer shadow, and a car this slow stops within 0.2 m
+LOOK_BACK = 0.3  # metres: whoever has come into view since the car was there may yet be unnoticed
+LEAST_SPEED = 0.7  # m/s: there is always a nearer shadow, and a car this slow stops within 0.3 m
 SPACING = 0.15  # metres between the lanes, between the viewpoints, and along a lane
-HIDING_STEPS = 4  # along a lane, that must all be hidden: a narrower shadow holds no one unseen
+HIDING_STEPS = 8  # along a lane, that must all be hidden: whoever crosses a lesser shadow was seen
+WALLS_AGE_S = 0.6  # the costmap is taken from so long ago, before it marked a new walker's legs
 
 
 class _Stopping(NamedTuple):
@@ -32,18 +34,27 @@ class _Stopping(NamedTuple):
     back: float  # `LOOK_BACK`, negated in reverse
 
 
-def slow_for_blind_corners(vehicle: Vehicle, path: ReferencePath, clearance: Clearance) -> None:
-    """Lower the path's speeds, in place, before each corner or doorway that could hide a walker."""
-    footprint = vehicle.footprint
-    stopping = _Stopping(
-        (footprint.front if path.direction > 0 else footprint.rear) + BODY_RADIUS,
-        footprint.half_width + BODY_RADIUS,
-        vehicle.reaction_s + NOTICING_S,
-        vehicle.braking,
-        SLOWING_SHARE * vehicle.coasting,
-        LOOK_BACK * path.direction,
-    )
-    _limit_speeds(path.rows, clearance.local(path.rows[:, :DISTANCE].copy()), clearance, stopping)
+class BlindCornerLimit:
+    """Slows the reference path before each corner or doorway that could hide a walker."""
+
+    def __init__(self, vehicle: Vehicle) -> None:
+        self._vehicle, self._costmaps = vehicle, deque[tuple[float, Clearance]]()
+
+    def slow_down(self, now: float, path: ReferencePath, clearance: Clearance) -> None:
+        """Lower the path's speeds in place, given the newest local costmap."""
+        self._costmaps.append((now, clearance))
+        while now - self._costmaps[0][0] > WALLS_AGE_S:
+            self._costmaps.popleft()
+        vehicle, footprint, walls = self._vehicle, self._vehicle.footprint, self._costmaps[0][1]
+        stopping = _Stopping(
+            (footprint.front if path.direction > 0 else footprint.rear) + BODY_RADIUS,
+            footprint.half_width + BODY_RADIUS,
+            vehicle.reaction_s + NOTICING_S,
+            vehicle.braking,
+            SLOWING_SHARE * vehicle.coasting,
+            LOOK_BACK * path.direction,
+        )
+        _limit_speeds(path.rows, walls.local(path.rows[:, :DISTANCE].copy()), walls, stopping)
 
 
 @kernel

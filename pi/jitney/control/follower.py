@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jitney.control.avoidance import ObstacleAvoider
-from jitney.control.blind_corners import slow_for_blind_corners
+from jitney.control.blind_corners import BlindCornerLimit
 from jitney.control.controller import Controller, Situation
 from jitney.control.pure_pursuit import PurePursuit
 from jitney.control.reference_path import SPEED, ReferencePath, make_reference_path, point_at
@@ -46,6 +46,7 @@ class PathFollower:
         self._vehicle, self.controller = vehicle, controller
         self.tracks = Tracks()
         self._avoider = ObstacleAvoider(vehicle)
+        self._blind_corners = BlindCornerLimit(vehicle)
         self._schedule = PaceSchedule(pace)
         self._last_command: tuple[Controller, float, SpeedAndTurn] | None = None
         self._handover = -math.inf, SpeedAndTurn()
@@ -179,7 +180,7 @@ class PathFollower:
         speed_limit = self._schedule.update_speed_limit(now, along, point_at(path, along)[2])
         swerves = getattr(self.controller, "swerves", False) and self._authority.reserved is None
         path = self._avoider.adjust_path(path, clearance, along, end, speed, swerves)
-        slow_for_blind_corners(self._vehicle, path, clearance)
+        self._blind_corners.slow_down(now, path, clearance)
         path.rows[:, SPEED] = np.minimum(
             path.rows[:, SPEED], min(speed_limit, self._authority.speed_limit)
         )

@@ -133,9 +133,10 @@ class _Track:
         piece of wall that shows between nearer things seems to move too, but is hidden by them.
         """
         seen_at, here = self.history[-1]
-        if seen_at < cloud.time or seen_at - self.wide_at < STEP_S:
+        since = max(seen_at - STEP_S, self.wide_at)
+        before = next((place for time, place in self.history if time > since), here)
+        if seen_at < cloud.time:
             return False
-        before = next(place for time, place in self.history if seen_at - time < STEP_S)
         if self.free_space_hits:
             return abs(here - before) > STEP_DISTANCE
         if abs(here - before) < STEP_DISTANCE_WITHOUT_HITS:
