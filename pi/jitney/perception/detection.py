@@ -170,17 +170,17 @@ def _is_self_return(history: _ScanHistory, lidar: Pose, point: Vector) -> bool:
     """Whether a return is from the car's own body: many past scans had one at the same spot.
 
     The spot is a bearing and a range from the lidar. A wall that the car drives along keeps to its
-    spots too, so one of the latest scans must be among them, or a doorway would hide a walker.
+    spots too, so the latest scan must be among them, or a doorway would hide a walker.
     """
     middle, distance = _bin_and_range(lidar, point[0], point[1])
-    views, same, youngest = 0, 0, math.inf
+    views, same, youngest, latest = 0, 0, math.inf, math.inf
     for view in range(VIEWS):
-        views += history.ranges[view, 0] != 0
+        views, latest = views + (history.ranges[view, 0] != 0), min(latest, history.ages[view])
         for direction in range(middle - 2, middle + 3):
             if abs(history.ranges[view, direction % BINS] - distance) < 0.08:
                 same, youngest = same + 1, min(youngest, history.ages[view])
                 break
-    return same > 0.4 * views and youngest < 2 * VIEW_EVERY_S
+    return same > 0.4 * views and youngest == latest
 
 
 @no_alloc_helper

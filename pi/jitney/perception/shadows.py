@@ -22,7 +22,7 @@ MAX_LOST = 40  # samples: a wider hole is a window or open space
 SAME_WALL = 0.15  # the share by which the ranges to either side may differ; edges lose samples too
 NEIGHBORS = 30  # samples to each side of a hole, which show how many are being lost there
 COUNTS_MEMORY_S = 4.0  # the time constant of the counts of holes
-MAX_RARITY = 8.0  # so that no single hole is proof
+MAX_RARITY = 6.5  # so that no single hole is proof
 KEPT_RARITY, TRIED_RARITY = 2.5, 3.5  # a commoner hole is not remembered; is not tried
 TRIED_COSINE = 0.6  # only holes within 53° of the car's axis are tried
 
@@ -37,7 +37,7 @@ MAX_SQUARED_ERROR = 9.0  # in deviations: a hole that is farther off is of somet
 
 # Log likelihood ratios.
 MISS = -1.5  # of a turn with no hole
-SUSPECTED, PLACED = 11.5, 16.0  # against chance, to slow for a thing and to remember it
+SUSPECTED, PLACED = 11.5, 21.0  # against chance, to slow for a thing and to remember it
 PLAUSIBLE = 2.0  # a range that falls short of the best by less may be the true one
 OFF_THE_WALL = 6.0  # against the wall's range and beyond, to remember it
 
