@@ -82,7 +82,7 @@ class SlopeEstimator:
         braked = sum(spell_s for each, spell_s in spells if each.braking) / seconds
         tolerance = PULL_TOLERANCE + BRAKE_TOLERANCE * self._braking * braked
         is_steeper = measured > believed + tolerance
-        is_gentler = believed > 0 and measured < believed - tolerance
+        is_gentler = believed > 0 and not braked and measured < believed - tolerance
         if is_steeper or is_gentler:
             self.set_pull(sense * max(measured, min(believed, 0.0)))
 

@@ -13,7 +13,7 @@ from jitney.config import Config
 from jitney.control.actuator_model import ActuatorModel
 from jitney.control.break_away import RETRY_S, BreakAway
 from jitney.control.hill_hold import HillHold
-from jitney.control.least_speed import MOVING_SPEED, LeastSpeedEstimator
+from jitney.control.least_speed import MOVING_SPEED, RESOLUTION, LeastSpeedEstimator
 from jitney.control.motors import IDLE_SPEED, Motors
 from jitney.control.slope import SlopeEstimator
 from jitney.core.messages import DriveCommand, SeenMotion, SpeedAndTurn, StateEstimate
@@ -21,7 +21,7 @@ from jitney.core.vehicle import STANDING_SPEED, Vehicle
 
 CEILING_SHARE = 1.08  # of the top speed: with a motor that is 10% strong, still under 1.2 times
 OVERSPEED_SHARE = 1.1  # of the top speed, from which it brakes
-CLIMBING_SLEW = 0.15  # m/s of throttle a second that an uphill may add, lest its measure be wrong
+CLIMBING_SLEW = 0.2  # m/s of throttle a second that an uphill adds, unless the car is already fast
 # Over the expected speed by so many m/s, and by this share of it, it coasts; and then it brakes.
 COASTING_EXCESS, BRAKING_EXCESS, EXCESS_SHARE = 0.15, 0.3, 0.12
 DOWNHILL_EXCESS = 0.04  # m/s, from which it brakes on a known downhill
@@ -80,7 +80,7 @@ class SpeedGovernor:
         return self.least_speed.likely > 0 and abs(speed) < self.least_speed.worst
 
     def level_ceiling(self, sense: float) -> float:
-        """The most throttle forward (`sense` 1) or back (-1) on a level floor, as a speed in m/s."""
+        """The most throttle forward (`sense` 1) or back (-1) on the level, as a speed in m/s."""
         vehicle = self._vehicle
         return CEILING_SHARE * (vehicle.max_speed if sense > 0 else vehicle.max_reverse_speed)
 
@@ -164,10 +164,14 @@ class SpeedGovernor:
 
         It is 0 if there is no such doubt. Else it is for when the next command acts.
         """
-        state, is_kicked = self._state, now - self.break_away.kicked_at < UNSEEN_S
-        if state is None or not (is_kicked or self._may_leap(now, state)):
+        state, worst = self._state, self.least_speed.worst
+        if state is None:
             return 0.0
-        return self._predicted(now, state, self.least_speed.worst).speed
+        if now - self.break_away.kicked_at < UNSEEN_S or self._may_leap(now, state):
+            return self._predicted(now, state, worst).speed
+        if state.seen and PULSE_THROTTLE < abs(state.seen.speed) < worst + RESOLUTION:
+            return self._predicted(now, state, abs(state.seen.speed)).speed  # it may not slow
+        return 0.0
 
     # The stages.
 
@@ -260,8 +264,13 @@ class SpeedGovernor:
         """The m/s of throttle that make up for the slope this way: negative downhill."""
         needed = -sense * self.slope.pull * self._throttle.lag_s
         is_setting_off = abs(state.speed) < MIN_BRAKED_SPEED
-        most = math.inf if is_setting_off else self._climbing + CLIMBING_SLEW * self._dt
-        self._climbing = min(max(needed, 0.0), most)
+        is_ahead = (
+            sense * (state.speed - self._reference.rates_at(state.time).speed) > STANDING_SPEED
+        )
+        step = (-CLIMBING_SLEW if is_ahead else CLIMBING_SLEW) * self._dt
+        self._climbing = max(
+            min(needed, math.inf if is_setting_off else self._climbing + step), 0.0
+        )
         return min(needed, self._climbing)
 
     def _must_brake(self, wanted: DriveCommand, state: StateEstimate) -> bool:
@@ -302,7 +311,10 @@ class SpeedGovernor:
 
     def _may_leap_past(self, now: float, state: StateEstimate, speed: float) -> bool:
         """Whether a motor whose least speed is not yet known may be taking the car past `speed`."""
-        return self.least_speed.worst > speed and abs(self.leap_speed(now)) > speed
+        worst = self.least_speed.worst
+        if worst <= speed or not self._may_leap(now, state):
+            return False
+        return abs(self._predicted(now, state, worst).speed) > speed
 
     # What the limits measure.
 

@@ -199,7 +199,8 @@ class SafetyTask:
         """
         fault = self._motion_monitor.fault(state, commanded.present)
         if fault and self._topics.drive_output.latest is not None:
-            self._modes.fail(fault)
+            if self._topics.status.latest.armed:
+                self._modes.fail(fault)
             if fault in (BACKWARDS, ROLLING):
                 self._armed_at = -math.inf
 
