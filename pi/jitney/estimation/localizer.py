@@ -161,10 +161,8 @@ class Localizer:
         # 5. Localise on the map, or extend it, by the static part of the scan.
         cloud = self._tracker.static_cloud(cloud)
         # A car at rest cannot try its lines, and its map should show them meanwhile.
-        drawn = np.vstack([cloud.points, registered.untried_points]) if is_at_rest else cloud.points
-        floor = cloud.floor[:0] if is_at_rest and len(registered.untried_points) else cloud.floor
-        mapped = replace(cloud, points=drawn, floor=floor)
-        has_jumped = self._manager.add_scan(replace(registered, cloud=mapped))
+        static = replace(registered, cloud=cloud)
+        has_jumped = self._manager.add_scan(static.with_untried_lines() if is_at_rest else static)
 
         # 6. Publish. Unless the pose has jumped, the state is left to dead reckoning's task.
         if has_jumped:

@@ -5,7 +5,7 @@ but is never moved by a map or a loop closure.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,13 @@ class RegisteredScan:
     doubtful_surfels: int = 0
     # Those of `cloud.floor` that have not yet been seen to move, and so may well be a wall's.
     untried_points: Matrix = field(default_factory=lambda: np.empty((0, 2)))
+
+    def with_untried_lines(self) -> "RegisteredScan":
+        """This scan for a map to draw, with the lines that may well be walls taken for walls."""
+        if not len(self.untried_points):
+            return self
+        points = np.vstack([self.cloud.points, self.untried_points])
+        return replace(self, cloud=replace(self.cloud, points=points, floor=points[:0]))
 
 
 class _MatchedScan(NamedTuple):

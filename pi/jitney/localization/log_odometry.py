@@ -27,7 +27,10 @@ from jitney.localization.ekf import (
 )
 from jitney.localization.lidar_odometry import LidarOdometry, RegisteredScan
 from jitney.localization.map_localizer import MapLocalizer
+from jitney.perception.floor_filter import FloorFilter
 
+# Radians. A lidar that sees all round is a small robot's, which sits low enough to see the floor.
+FULL_TURN = 6.0
 MAX_GAP_S = 1.0  # a longer gap between stamps counts as this, so that prediction stays near
 MAX_WHEEL_STEP = 5.0  # metres between scans: beyond it the wheel odometry was reset
 TRIAL_SCANS = 1500  # the most on which the sweep orders are tried, as each costs three matches
@@ -167,6 +170,8 @@ class _LogOdometry:
 
     def register_scan(self, logged: LoggedScan) -> RegisteredLogScan:
         """Register the log's next scan, and learn from it how good the wheels and gyro are."""
+        if self._last is None and np.ptp(logged.scan.angles) > FULL_TURN:
+            self._odometry = LidarOdometry(0.0, FloorFilter())
         last, self._last = self._last or logged, logged
         gap = self._scan_interval(logged.stamp - last.stamp)
         wheels, gyro = self._wheel_step(last, logged), _gyro_turn(last, logged)
@@ -174,7 +179,7 @@ class _LogOdometry:
         scan = replace(logged.scan, times=logged.scan.times + self._time + gap)
         dead_reckoning = _constant_velocity_history(self._time, gap, step, scan)
         self._time += gap
-        registered = self._odometry.register_scan(scan, dead_reckoning, noise)
+        registered = self._odometry.register_scan(scan, dead_reckoning, noise).with_untried_lines()
         pose = pose_at(self._odometry.ekf.corrected_history(dead_reckoning), self._time)
         if registered.is_valid and registered.fit > CLEAR_FIT:
             self._learn_reliability(self._pose.step_to(pose), wheels, gyro)

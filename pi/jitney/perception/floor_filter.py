@@ -63,6 +63,10 @@ class _LineTrack:
         self._returns, self._own = returns, own
         self._sightings: deque[tuple[Line, complex]] = deque(maxlen=SIGHTINGS)
 
+    @property
+    def is_taken_for_floor(self) -> bool:
+        return self.trust is Trust.FLOOR or (self.has_moved and self.trust is Trust.UNTRIED)
+
     def add(self, line: Line, car: Pose) -> None:
         """Note that it has been seen in its place again."""
         self.latest = line
@@ -214,7 +218,7 @@ class FloorFilter:
             for new in seen
             if new.trust is Trust.UNTRIED and self._time - new.first_seen_at < NEW_S
             for old in self._before(new.line)
-            if old.trust is Trust.FLOOR or not (old in seen or new.was_there_with(old))
+            if old.is_taken_for_floor or not (old in seen or new.was_there_with(old))
         ]
         replaced = {old for old, _ in moves if old not in seen}
         self._tracks = [track for track in self._tracks if track not in replaced]
@@ -237,8 +241,10 @@ class FloorFilter:
             return Trust.WALL
         if line.is_downhill and track.trust is not Trust.STEADY:
             return Trust.FLOOR
-        trial = RETRIAL_TRAVEL if track.trust is Trust.FLOOR else TRIAL_TRAVEL
-        return Trust.STEADY if track.travel_to(car) > trial else track.trust
+        travel = track.travel_to(car)
+        if travel > (RETRIAL_TRAVEL if track.has_moved else TRIAL_TRAVEL):
+            return Trust.STEADY
+        return min(track.trust, Trust.UNTRIED) if travel > TRIAL_TRAVEL else track.trust
 
     def _forget(self) -> None:
         """Drop the untrusted tracks that are out of sight, and the oldest if there are too many."""
@@ -246,7 +252,7 @@ class FloorFilter:
         for track in self._tracks:
             if track.trust <= Trust.STEADY or self._time - track.latest.time < FORGET_S:
                 kept.append(track)
-            elif track.trust is Trust.FLOOR and track.is_mapped:
+            elif track.is_taken_for_floor and track.is_mapped:
                 self._retracted.append(track.latest)
         self._tracks = sorted(kept, key=lambda track: track.latest.time)[-MAX_TRACKS:]
         self._retracted = [line for line in self._retracted if self._time - line.time < OPEN_S]
