@@ -61,7 +61,7 @@ def test_the_end_of_the_corridor_undoes_the_drift_with_no_fault():
         robot = simulation.robots[0]
         simulation.begin()
         simulation.advance(20, lambda: robot.rig.body.pose.x > 24)
-        robot.car.localization.backend.map_to_odom = Pose(1.0, 0.0, 0.0).compose(
+        robot.car.localization.backend.map_to_odom = Pose(-1.0, 0.0, 0.0).compose(
             robot.car.localization.backend.map_to_odom
         )
         simulation.advance(20, lambda: simulation.is_over)

@@ -34,7 +34,8 @@ def held_directions(information: Matrix) -> Matrix:
 
 def pose_error(start: Pose, end: Pose) -> Vector:
     """The difference between two poses, along their own frame's axes and all in metres."""
-    return _SCALE * (end.x - start.x, end.y - start.y, angle_difference(start.yaw, end.yaw))
+    turn = angle_difference(start.yaw, end.yaw)
+    return np.array([end.x - start.x, end.y - start.y, YAW_LEVER * turn])
 
 
 def shifted(pose: Pose, error: Vector) -> Pose:
@@ -120,7 +121,7 @@ class PoseUncertainty:
         """
         if (size := math.hypot(*error)) > 0:
             direction = error / size
-            sigma = math.sqrt(max(direction @ self.covariance @ direction, 0.0))
+            sigma = math.sqrt(max(float(direction @ self.covariance @ direction), 0.0))
             self._recent = self._recent + (2 * sigma + size) * size * np.outer(direction, direction)
 
 

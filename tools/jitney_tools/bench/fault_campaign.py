@@ -118,9 +118,17 @@ def run_and_judge(bench: Bench, seed: int) -> FaultRunSummary:
         write_text(folder / "wrongs.json", json.dumps({"wrongs": violations, "faults": faults}))
     else:
         shutil.rmtree(folder)
-    (robot,), given = simulation.robots, (len(injector.injected), injector.in_bends)
-    ending = robot.false_arrival_at is not None, simulation.time, str(robot.statuses[-1][1])
-    return FaultRunSummary(seed, arrived, violations, *given, *ending)
+    (robot,) = simulation.robots
+    return FaultRunSummary(
+        seed,
+        arrived,
+        violations,
+        faults=len(injector.injected),
+        in_bends=injector.in_bends,
+        is_off_its_goal=robot.false_arrival_at is not None,
+        seconds=simulation.time,
+        status=str(robot.statuses[-1][1]),
+    )
 
 
 def run_with_faults(folder: Path, seed: int, has_flaws: bool = True) -> FaultRun:
