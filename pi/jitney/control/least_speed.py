@@ -20,6 +20,7 @@ MAX_STEP_PENALTY = 2.5  # so that one bad scan rules nothing out
 RULED_OUT, MAX_PENALTY = 3.0, 8.0  # more than the best; the bound lets new evidence overturn old
 CORRECTION = 0.35  # the share of its error that each model takes up, so that errors do not add up
 MOVING_SPEED = 0.05  # m/s: a car that is slower may be stuck, which says nothing of this
+MAX_CLIMBING_PULL = 0.4  # m/s²: a motor that droops less than its model would seem not to crawl
 SURE_THROTTLE = 0.06  # m/s: any less may lie within the true dead band
 
 
@@ -35,7 +36,7 @@ class LeastSpeedEstimator:
         if known or throttle.forward_speeds:  # calibration has seen it run so slowly
             feared = known or min(throttle.forward_speeds[0][1], feared)
         self._speeds = [known, *(speed for speed in CANDIDATES if speed > known)]
-        self._penalties = [0.0 if speed <= feared else RULED_OUT + 1 for speed in self._speeds]
+        self._penalties = [0.0 if speed <= feared else 2 * RULED_OUT for speed in self._speeds]
         self._predictions: list[SpeedAndTurn] = []
         self._last: SeenMotion | None = None
         self.likely = self.worst = 0.0
@@ -45,7 +46,8 @@ class LeastSpeedEstimator:
         """Weigh the models by a new reading. `pull` is gravity's, in m/s² forward."""
         motors, last, self._last = self._motors, self._last, seen
         measured = SpeedAndTurn(seen.speed, seen.yaw_rate)
-        if last is None or not self._is_telling(last, seen):
+        is_climbing = pull * seen.speed < 0 and abs(pull) > MAX_CLIMBING_PULL
+        if last is None or is_climbing or not self._is_telling(last, seen):
             self._predictions = [measured] * len(self._speeds)
             return
         spells = motors.log.commands_between(last.time, seen.time)
