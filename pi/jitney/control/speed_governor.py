@@ -31,6 +31,7 @@ STALLED_SPEED = 0.3  # m/s that a stalled car is driven at, so that it does not 
 PULSE_THROTTLE = 0.15  # m/s: the least for a pulse, to be well past the dead band
 MAX_HOLDING_SPEED = 0.25  # m/s uphill, that a motor which may not crawl is allowed in hill hold
 MAX_HELD_SPEED = 0.4  # m/s downhill, that hill hold is left to stop without the brake
+UNLEARNT_SPEED = 0.55  # m/s: a lower least speed shows only in the last moments of a stop
 UNSEEN_S = 0.35  # from a change of throttle until the scans have surely shown it
 MAX_STEP_S = 0.1  # that one control cycle counts for
 
@@ -169,7 +170,9 @@ class SpeedGovernor:
             return 0.0
         if now - self.break_away.kicked_at < UNSEEN_S or self._may_leap(now, state):
             return self._predicted(now, state, worst).speed
-        if state.seen and PULSE_THROTTLE < abs(state.seen.speed) < worst + RESOLUTION:
+        if state.seen and PULSE_THROTTLE < abs(state.seen.speed) < min(
+            worst + RESOLUTION, UNLEARNT_SPEED
+        ):
             return self._predicted(now, state, abs(state.seen.speed)).speed  # it may not slow
         return 0.0
 
