@@ -31,7 +31,7 @@ class ConfigFile:
     def update(self, tables: Tables) -> None:
         """Write these settings into the file, or refuse if the result would not be valid.
 
-        The first update makes the backup.
+        A value of None removes its key. The first update makes the backup.
         """
         self.read()  # its owner may have been editing it meanwhile
         document = tomlkit.parse(read_text(self.path, LARGEST_MB))
@@ -39,7 +39,10 @@ class ConfigFile:
             if name not in document:
                 document[name] = tomlkit.table()
             for key, value in settings.items():
-                document[name][key] = value
+                if value is None:
+                    document[name].pop(key, None)
+                else:
+                    document[name][key] = value
         text = tomlkit.dumps(document)
         try:
             convert(tomllib.loads(text), Config, self.path.name)

@@ -9,6 +9,8 @@ from jitney.core.kernels import Vector, kernel
 from jitney_calibration.fitting import Parameters, Prior
 from jitney_calibration.motion_windows import STEP_S, MotionWindows
 
+CENTERED = 0.06  # radians of steering, within which the trail pushes the wheels less and less
+
 
 class DriveDynamics(NamedTuple):
     """A first-order lag whose acceleration is limited. The three limits are in m/s²."""
@@ -19,6 +21,7 @@ class DriveDynamics(NamedTuple):
     braking: float
     double_tap: bool
     brakes_when_driven: bool  # as a differential robot's motor drivers do
+    dry_share: float = 0.0  # of `coasting` that is dry friction, and so does not fade towards rest
 
 
 def drive_priors(config: Config) -> dict[str, Prior]:
@@ -30,6 +33,7 @@ def drive_priors(config: Config) -> dict[str, Prior]:
         "speeding_up": Prior(throttle.speeding_up, 2.0, 0.1, 10.0),
         "coasting": Prior(throttle.coasting, 1.0, 0.1, 10.0),
         "braking": Prior(throttle.braking, 2.0, 0.1, 10.0),
+        "dry_share": Prior(0.5, 0.5, 0.0, 1.0),
     }
 
 
@@ -39,6 +43,9 @@ def servo_priors(config: Config) -> dict[str, Prior]:
         "delay_s": Prior(config.steering.delay_s, 0.1, 0.0, 0.5),
         "rate": Prior(config.steering.rate, 3.0, 0.2, 30.0),
         "understeer": Prior(0.03, 0.04, 0.0, 0.5),  # curvature lost for each m/s² sideways
+        # Play in the linkage, in radians: see `modelled_yaw_rates`.
+        "backlash": Prior(0.0, 0.05, 0.0, 0.35),
+        "caster_play": Prior(0.0, 0.05, 0.0, 0.35),
     }
 
 
@@ -51,7 +58,9 @@ def modelled_speeds(
     """
     lag_s, speeding_up, coasting, braking = (parameters[key] for key in DriveDynamics._fields[:4])
     is_differential = config.vehicle.kind == "differential"
-    drive = DriveDynamics(lag_s, speeding_up, coasting, braking, double_tap, is_differential)
+    drive = DriveDynamics(
+        lag_s, speeding_up, coasting, braking, double_tap, is_differential, parameters["dry_share"]
+    )
     return motion.window_rates(STEP_S * simulate_drive(wanted, drive), parameters["delay_s"])
 
 
@@ -66,10 +75,14 @@ def modelled_yaw_rates(
 
     For each time step, `wanted` is the steering angle at which its pulse would settle, and
     `distances` is the measured travel in metres. The servo is delayed and rate-limited.
+
+    Play shows in two ways. Friction holds the wheels back within their `backlash`. Their trail
+    pushes them across `caster_play`: towards straight when going forward, and outwards in reverse.
     """
-    angles = _rate_limited(wanted, parameters["rate"])
-    curvatures = np.tan(np.interp(motion.times - parameters["delay_s"], motion.times, angles))
-    curvatures /= wheelbase
+    angles = _with_backlash(_rate_limited(wanted, parameters["rate"]), parameters["backlash"])
+    angles = np.interp(motion.times - parameters["delay_s"], motion.times, angles)
+    angles -= np.sign(distances) * parameters["caster_play"] / 2 * np.tanh(angles / CENTERED)
+    curvatures = np.tan(angles) / wheelbase
     curvatures /= 1 + parameters["understeer"] * (distances / STEP_S) ** 2 * np.abs(curvatures)
     return motion.window_rates(curvatures * distances)
 
@@ -77,7 +90,8 @@ def modelled_yaw_rates(
 def steady_state_speeds(offsets_us: Vector, config: Config) -> Vector:
     """The speed, in m/s, that car.toml's throttle curves give each offset from neutral."""
     forward, reverse = (np.array(config.throttle.curve(way)).T for way in (True, False))
-    return np.asarray(np.interp(offsets_us, *forward) - np.interp(-offsets_us, *reverse))
+    speeds = np.interp(offsets_us, *forward) - np.interp(-offsets_us, *reverse)
+    return np.asarray(np.sign(speeds) * np.maximum(np.abs(speeds), config.throttle.least_speed))
 
 
 @kernel
@@ -98,6 +112,9 @@ def simulate_drive(wanted: Vector, drive: DriveDynamics) -> Vector:
         elif drive.double_tap and not may_reverse:
             target, brakes, has_braked = 0.0, True, True
         change = (target - speed) * (1 - np.exp(-STEP_S / drive.lag_s))
+        if target == 0:
+            friction = min(STEP_S * drive.dry_share * drive.coasting, abs(speed + change))
+            change -= np.sign(speed) * friction
         slowing = drive.braking if brakes else drive.coasting
         most = STEP_S * (slowing if change * speed < 0 else drive.speeding_up)
         change = min(max(change, -most), most)
@@ -113,3 +130,12 @@ def _rate_limited(wanted: Vector, rate: float) -> Vector:
         change = min(max(wanted[i] - angle, -rate * STEP_S), rate * STEP_S)
         angles[i], angle = angle + change / 2, angle + change
     return angles
+
+
+@kernel
+def _with_backlash(angles: Vector, backlash: float) -> Vector:
+    """The angles of wheels that follow a servo's, once it takes up `backlash` radians in all."""
+    wheels, wheel = np.empty(len(angles)), angles[0]
+    for i in range(len(angles)):
+        wheels[i] = wheel = min(max(wheel, angles[i] - backlash / 2), angles[i] + backlash / 2)
+    return wheels

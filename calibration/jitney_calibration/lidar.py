@@ -1,4 +1,4 @@
-"""The `lidar` step: the lidar's extrinsic calibration, its delay and its blind sectors.
+"""The `lidar` step: the lidar's extrinsic calibration, its tilt, delay and blind sectors.
 
 Wheels do not slide sideways (the nonholonomic constraint). So the lidar's direction of travel gives
 its yaw, and its sideways speed in a turn gives its x. Its y shows as a speed that differs between
@@ -16,14 +16,16 @@ from jitney.core.kernels import Matrix, Vector
 from jitney.core.vehicle import Vehicle
 from jitney.files.settings import Tables
 from jitney_calibration import gyro, probing
+from jitney_calibration.dynamics import drive_priors, modelled_speeds, steady_state_speeds
 from jitney_calibration.fitting import Fit, Parameters, Prior, fit
 from jitney_calibration.guards import AllRoundGuard
 from jitney_calibration.motion_windows import MotionWindows
-from jitney_calibration.pilot import CalibrationPilot
+from jitney_calibration.pilot import HARDLY_MOVES, CalibrationPilot, TurnSource
 from jitney_calibration.preflight import prepare
 from jitney_calibration.results import Plot, RefusalError, ReportedValue, StepResult
-from jitney_calibration.samples import Samples, car_poses
+from jitney_calibration.samples import Samples, between, car_poses
 from jitney_calibration.testbed import Testbed
+from jitney_calibration.tilt import find_floor, tilt_results
 
 BLANK_MOUNT = {
     "x": 0.0,
@@ -33,9 +35,13 @@ BLANK_MOUNT = {
     "blocked_deg": (),
     "delay_s": 0,
 }
-SWINGS_US = 0, 260, -260, 260, -260  # the steering of each arc, from neutral
+SWINGS_US = 0, 260, -260  # the steering of the first arcs, from the neutral in car.toml
+EVEN_SWINGS_US = 300, -300, 300, -300  # and of the rest, from the neutral that those have shown
+MAX_ROUNDS = 3  # of those, or of a robot's spins, while a value is still too unsure
 GUESSED_TRAVEL_US = 350  # from neutral to full lock, until the steering has been measured
 SLIGHT_TURN = 0.08  # radians: a smaller turn does not show whether the lidar is mirrored
+WINDOW_SCANS = 4  # more than usual, as noise matters here and delays do not
+SLOW = 0.05  # m/s: any slower, and the measured curvature is mostly noise
 BLOCKED_SHARE = 0.2  # of samples with a return, below which a bearing is in shadow
 CLEAR_SHARE = 0.6  # which the bearings beside a shadow must exceed at every heading
 EDGE_DEG = 10  # how far beside it, as a lidar skews its nearest returns by some degrees
@@ -50,52 +56,91 @@ async def gather(bed: Testbed) -> Samples:
     await prepare(bed, "twitch to and fro, and then make short moves at a crawl")
     bed.learn({"lidar": BLANK_MOUNT})
     pilot = CalibrationPilot(bed, AllRoundGuard(bed.area, bed.known))
+    await (probing.find_throttle if pilot.is_steered else probing.find_motors)(pilot)
+    bed.marks["probed"] = bed.now
     if pilot.is_steered:
-        await probing.find_throttle(pilot)
-        await _drive_arcs(pilot)
-    else:
-        await probing.find_motors(pilot)
-        await _spin_and_drive(pilot)
-    if await bed.has_imu():
-        await bed.runtime.sleep(0.4)
-        gyro.require_same_tilt(bed.rows("imu"))
-    return await bed.finish_sampling()
+        await _find_steering(pilot)
+        await _mask_floor(bed)
+    for rounds_left in reversed(range(MAX_ROUNDS)):
+        await (_drive_mirrored_arcs if pilot.is_steered else _spin_and_drive)(pilot)
+        if await bed.has_imu():
+            await bed.runtime.sleep(0.4)
+            gyro.require_same_tilt(bed.rows("imu"))
+        samples = await bed.samples_so_far()
+        if not rounds_left:
+            break
+        result = await bed.run_in_background(partial(fit_samples, samples))
+        if result.misfit or not result.rejection:
+            break
+        await _mask_floor(bed)
+        bed.operator.tell("It is not yet sure of the lidar's place, and makes those moves again.")
+    bed.tracker = None
+    return samples
 
 
-async def _drive_arcs(pilot: CalibrationPilot) -> None:
-    """Drive a steered car out and back along arcs to each side, and learn its rough steering.
+async def _mask_floor(bed: Testbed) -> None:
+    """Keep the floor out of the scan odometry from now on, if the turns so far have shown it."""
+    assert bed.tracker
+    scans, track = list(bed.tracker.scans), np.array(bed.tracker.rows[1:])
+    if len(sightings := await bed.run_in_background(partial(find_floor, scans, track))):
+        bed.tracker.floor = complex(*sightings.mean(axis=0))
 
-    Each arc is retraced on the same steering pulse, which needs no knowledge of the steering.
-    """
+
+async def _find_steering(pilot: CalibrationPilot) -> None:
+    """Drive a steered car out and back along arcs to each side, and learn its rough steering."""
     bed, began, vehicle = pilot.bed, pilot.bed.now, pilot.bed.known.vehicle
     neutral, angles, knows_mirroring = bed.known.steering.neutral_us, list[float](), False
     straight = {"inverted": True, "left_us": (), "right_us": (), "travel_us": GUESSED_TRAVEL_US}
     bed.learn({"steering": straight})
     for swing in SWINGS_US:
-        turning = partial(float, swing / GUESSED_TRAVEL_US * math.radians(vehicle.max_steer_deg))
-        with pilot.armed():
-            await pilot.hold(0.0, turning, 0.25)
-            before = pilot.state.pose
-            await pilot.drive_to(pilot.crawl, 1.05 * bed.area.stride, turning)
-        out = before.step_to(pilot.state.pose)
-        if out.x < 0.2 * bed.area.stride:
-            raise RefusalError("the car hardly moves now: the battery is flat. Charge it")
+        out = await _drive_out(pilot, swing)
         if not knows_mirroring and abs(out.yaw) > SLIGHT_TURN:
             await probing.find_mirroring(pilot, out.yaw, began)
             knows_mirroring = True
             out = Pose(out.x, 0.0, -out.yaw if bed.known.lidar.upside_down else out.yaw)
             angles = [-angle if bed.known.lidar.upside_down else angle for angle in angles]
         angles.append(math.atan(vehicle.wheelbase * out.yaw / out.x))
-        await bed.runtime.sleep(0.2)
-        with pilot.armed():
-            await pilot.drive_to(-pilot.crawl, 0.0, turning)
-        await bed.runtime.sleep(0.2)
+        await _drive_back(pilot, swing)
     slope, at_neutral = np.polyfit(SWINGS_US, angles, 1).tolist()
     most_deg = math.degrees(abs(slope) * GUESSED_TRAVEL_US)
     if not knows_mirroring or most_deg < 5:
         raise RefusalError("the steering hardly turns the car. Check the servo's plug and linkage")
     steering = {"inverted": slope > 0, "neutral_us": neutral - at_neutral / slope}
     bed.learn({"steering": steering, "vehicle": {"max_steer_deg": min(most_deg, 60)}})
+
+
+async def _drive_mirrored_arcs(pilot: CalibrationPilot) -> None:
+    """Drive arcs that are as tight to each side, so that tyre scrub is not taken for the y."""
+    for swing in EVEN_SWINGS_US:
+        await _drive_out(pilot, swing)
+        await _drive_back(pilot, swing)
+
+
+async def _drive_out(pilot: CalibrationPilot, swing_us: float) -> Pose:
+    """Drive a stride forward with the steering so far from neutral, and return the move."""
+    stride, turning = pilot.bed.area.stride, _steering_at(pilot, swing_us)
+    with pilot.armed():
+        await pilot.hold(0.0, turning, 0.25)
+        before = pilot.state.pose
+        await pilot.drive_to(pilot.crawl, 1.05 * stride, turning)
+    out = before.step_to(pilot.state.pose)
+    if out.x < 0.2 * stride:
+        raise RefusalError(HARDLY_MOVES)
+    return out
+
+
+async def _drive_back(pilot: CalibrationPilot, swing_us: float) -> None:
+    """Retrace an arc on the same steering pulse, which needs no knowledge of the steering."""
+    await pilot.bed.runtime.sleep(0.2)
+    with pilot.armed():
+        await pilot.drive_to(-pilot.crawl, 0.0, _steering_at(pilot, swing_us))
+    await pilot.bed.runtime.sleep(0.2)
+
+
+def _steering_at(pilot: CalibrationPilot, swing_us: float) -> TurnSource:
+    """The steering that holds the servo's pulse so far from neutral."""
+    most = math.radians(pilot.bed.known.vehicle.max_steer_deg)
+    return partial(float, swing_us / GUESSED_TRAVEL_US * most)
 
 
 async def _spin_and_drive(pilot: CalibrationPilot) -> None:
@@ -111,7 +156,7 @@ async def _spin_and_drive(pilot: CalibrationPilot) -> None:
 
 
 def fit_samples(samples: Samples) -> StepResult:
-    """Fit the `[lidar]` settings: x, y, yaw, which way up it is, its delay and blocked sectors."""
+    """Fit the `[lidar]` settings: x, y, yaw, tilt, which way up, the delay and blocked sectors."""
     known, values, plots = samples.known, [], []
     upside_down, delay_s = known.lidar.upside_down, 0.0
     if len(samples.imu) and len(samples.track):
@@ -119,16 +164,19 @@ def fit_samples(samples: Samples) -> StepResult:
         upside_down, delay_s = timing.values["scale"] < 0, timing.values["delay_s"]
         values, plots = [timing.estimate("delay_s", "delay after the IMU", "s", 0.01)], [plot]
     poses = car_poses(samples.track[:, 1:], Pose(), upside_down)
-    motion = MotionWindows(np.column_stack([samples.track[:, 0] - delay_s, poses]), samples.pulses)
-    rolling, rolling_plots = _fit_yaw_and_x(motion, known)
+    track = np.column_stack([samples.track[:, 0] - delay_s, poses])
+    rolling, rolling_plots = _fit_yaw_and_x(MotionWindows(track, samples.pulses, WINDOW_SCANS), known)
     yaw, x = math.remainder(rolling.values["yaw"], math.tau), rolling.values["x"]
-    turning, turning_plot = _fit_y(motion, known, yaw)
+    probed = between(track, samples.marks.get("probed", -math.inf), math.inf)
+    turning, turning_plot = _fit_y(MotionWindows(probed, samples.pulses, WINDOW_SCANS), known, yaw)
+    tilts, tilt, notes = tilt_results(samples.floor, known, yaw, upside_down)
     y = turning.values["y"]
     blocked, sight_plot = _blocked_sectors(samples.sight, math.degrees(yaw), upside_down)
     values = [
         ReportedValue("yaw", math.degrees(yaw), math.degrees(rolling.sigmas["yaw"]), "°", 1.0),
         rolling.estimate("x", "x", "m", 0.02),
         turning.estimate("y", "y", "m", 0.02),
+        *tilts,
         ReportedValue("upside-down", upside_down),
         ReportedValue("blocked", ", ".join(f"{a}° to {b}°" for a, b in blocked) or "nowhere"),
         *values,
@@ -136,7 +184,7 @@ def fit_samples(samples: Samples) -> StepResult:
     lidar: Tables = {"x": round(x, 3), "y": round(y, 3), "yaw_deg": round(math.degrees(yaw), 2)}
     lidar |= {"upside_down": upside_down, "blocked_deg": blocked, "delay_s": round(delay_s, 3)}
     plots = [*rolling_plots, turning_plot, sight_plot, *plots]
-    return StepResult(values, {"lidar": lidar}, plots, misfit=_misfit(known, rolling, x, y))
+    return StepResult(values, {"lidar": lidar | tilt}, plots, notes, _misfit(known, rolling, x, y))
 
 
 def _misfit(known: Config, rolling: Fit, x: float, y: float) -> str:
@@ -185,33 +233,33 @@ def _fit_yaw_and_x(motion: MotionWindows, known: Config) -> tuple[Fit, list[Plot
 
 
 def _fit_y(motion: MotionWindows, known: Config, yaw: float) -> tuple[Fit, Plot]:
-    """Fit the lidar mount's y, from how its forward speed varies with yaw rate at one throttle.
+    """Fit the lidar mount's y, from how its forward speed differs from the car's in a turn.
 
-    `yaw` is the mount's, already fitted. A steered car's loss of speed to tyre scrub is fitted too.
+    `yaw` is the mount's, already fitted. The car's speed is that of a drive model, which is fitted
+    too, as is a steered car's loss of speed to tyre scrub. So the throttle need not be steady.
     """
-    offsets = np.array(motion.offsets_us(known))
-    # The same for a differential robot's turn and for its mirror image.
-    throttles = 1000 * offsets.max(axis=0) + offsets.min(axis=0)
     speeds = ((motion.speeds + 1j * motion.lateral_speeds) * np.exp(1j * yaw)).real
-    kept = motion.is_steady(throttles) & (motion.at_middles(throttles) != 0)
-    if np.count_nonzero(kept) < 10:
-        raise RefusalError(
-            "the lidar's y needs turns at a steady throttle. Measure it on the floor"
-        )
-    _, groups = np.unique(motion.at_middles(throttles)[kept], return_inverse=True)
+    turns, is_steered = motion.yaw_rates, known.vehicle.kind == "ackermann"
+    rough = [steady_state_speeds(offsets, known) for offsets in motion.offsets_us(known)]
+    # Squared curvature, as tyres slow a car in either turn. The other kind turns on the spot.
+    scrub = (turns * speeds / (speeds**2 + SLOW**2)) ** 2 if is_steered else 0 * turns
+    priors = drive_priors(known) | {"y": Prior(0.0, 1.0), "scrub": Prior(0.015, 0.02)}
+    priors |= {"forward": Prior(1.0, 1.0, 0.1), "reverse": Prior(1.0, 1.0, 0.1)}  # gains
 
-    def from_usual(values: Vector) -> Vector:
-        usual = np.bincount(groups, values[kept]) / np.bincount(groups)
-        return np.asarray(values[kept] - usual[groups])
+    def fit_as(double_tap: bool) -> Fit:
+        def residuals(each: Parameters) -> Vector:
+            sides = [side * np.where(side > 0, each["forward"], each["reverse"]) for side in rough]
+            car = modelled_speeds(motion, known, np.mean(sides, axis=0), each, double_tap)
+            return np.asarray(speeds - car * (1 - each["scrub"] * scrub) + each["y"] * turns)
 
-    gained, turns = from_usual(speeds), from_usual(motion.yaw_rates)
-    scrub = from_usual(np.sign(speeds) * motion.yaw_rates**2)  # tyres slow it in either turn
-    scrub *= known.vehicle.kind == "ackermann"  # the other kind turns on the spot
-    priors = {"y": Prior(0.0, 1.0), "scrub": Prior(0.0, 0.05)}
-    found = fit(lambda each: gained + each["y"] * turns + each["scrub"] * scrub, priors, 0.01)
-    ends = np.array([turns.min(), turns.max()])
-    line = ends, -found.values["y"] * ends
-    return found, Plot("Turning, rad/s", "Speed gained by turning, m/s", (turns, gained), line)
+        return fit(residuals, priors, 0.01)
+
+    found = min(map(fit_as, {False, is_steered}), key=lambda each: each.cost)
+    y, ends = found.values["y"], np.array([turns.min(), turns.max()])
+    measured = turns, found.residuals - y * turns
+    return found, Plot(
+        "Turning, rad/s", "Speed gained by turning, m/s", measured, (ends, -y * ends)
+    )
 
 
 def _blocked_sectors(

@@ -10,7 +10,7 @@ from jitney_calibration.results import Plot, RefusalError
 
 STEP_S = 0.01  # the models' time step: half a frame of pulses
 WINDOW_SCANS = 2  # more would average out noise, but blur the delays
-MAX_WINDOW_S = 0.6  # a longer window spans lost scans
+MAX_SCAN_S = 0.3  # a window that is any longer for each of its scans spans lost ones
 SETTLING_S = 0.6  # after a change of pulse, before the motion counts as steady
 FORGETTING_S = 2.5  # left out after unknown pulses, whose effect the models cannot follow
 MIN_WINDOWS = 20  # about twice as many as a fit has parameters
@@ -21,18 +21,19 @@ class MotionWindows:
 
     `track` is (N, 4): time, x, y, yaw. `pulses` is (M, 3): time and the two outputs in µs. `times`,
     `first_us` and `second_us` have a value for each time step of `STEP_S`; `middles` and the rates
-    have one for each window. Windows soon after an unknown pulse are left out.
+    have one for each window. Each spans so many `scans`. Those soon after an unknown pulse are
+    left out.
     """
 
-    def __init__(self, track: Matrix, pulses: Matrix) -> None:
-        if min(len(track), len(pulses)) <= WINDOW_SCANS:
+    def __init__(self, track: Matrix, pulses: Matrix, scans: int = WINDOW_SCANS) -> None:
+        if min(len(track), len(pulses)) <= scans:
             raise RefusalError("the samples hold too little driving. Give a longer drive")
         self.times = np.arange(track[0, 0] - 1, track[-1, 0] + 1, STEP_S)
         latest = np.searchsorted(pulses[:, 0] + COMMAND_LATENCY_S, self.times + STEP_S / 2) - 1
         self.first_us, self.second_us = pulses[np.maximum(latest, 0), 1:].T.copy()
-        start, end = track[:-WINDOW_SCANS], track[WINDOW_SCANS:]
+        start, end = track[:-scans], track[scans:]
         unknown = self._count(self.second_us == 0, start[:, 0] - FORGETTING_S, end[:, 0])
-        kept = (unknown == 0) & (end[:, 0] - start[:, 0] < MAX_WINDOW_S)
+        kept = (unknown == 0) & (end[:, 0] - start[:, 0] < scans * MAX_SCAN_S)
         if np.count_nonzero(kept) < MIN_WINDOWS:
             raise RefusalError("the samples hold too little driving. Give a longer drive")
         self._starts, self._ends = start[kept, 0], end[kept, 0]

@@ -11,6 +11,7 @@ from jitney.core.messages import Mode, ModeStatus, Pulses, SpeedAndTurn, StateEs
 from jitney.drivers.drive.pwm_board.pulse_map import PulseMap
 from jitney.safety.collision_guard import STALE_SCAN_S
 from jitney_calibration.guards import AllRoundGuard, PathGuard
+from jitney_calibration.motor_start import Starter, must_hop
 from jitney_calibration.results import RefusalError
 from jitney_calibration.samples import car_poses
 from jitney_calibration.testbed import Testbed
@@ -21,9 +22,14 @@ TAP_S = 0.16  # each of the brake pulse and the neutral that let a double-tap ES
 MIN_REST_S = 0.32  # for the scans to show the end of the last move
 LONGEST_STOP_S = 6.0  # a car that still rolls after this is being driven, or is on a slope
 STILL_SPEED = 0.025  # m/s, and twice that in rad/s
+DETOUR = 1.4  # times the way along the lane: a car that has gone farther is not heading along it
 LANE_MARGIN = 0.35  # metres between each end of the lane and the edge of the cleared floor
 MIN_VOLTAGE_SHARE = 0.75  # of the highest seen on arming; a battery that sags further is flat
 STEADY_S = 0.85  # before this the car still speeds up, and its stop would understate `coasting`
+HARDLY_MOVES = (
+    "the car hardly moves now, on pulses that moved it before. Check that nothing holds it, that "
+    "the steering does not bind, and that the battery is charged"
+)
 
 
 class CalibrationPilot:
@@ -37,7 +43,9 @@ class CalibrationPilot:
         assert bed.tracker
         self.bed, self.guard, self._tracker = bed, guard, bed.tracker
         self.is_steered = bed.known.vehicle.kind == "ackermann"
+        self.motors = 1 if self.is_steered else 2
         self.crawl = min(CRAWL, 0.6 * bed.known.vehicle.max_speed)
+        self._starter = Starter(self.crawl)
         self.coasting = 0.6  # m/s², as the last stop showed, with the delay counted in
         self.state = StateEstimate(bed.now, Pose(), Pose(), 0.0, 0.0)
         self._stops, self._volts, self._fastest = 0, 0.0, CRAWL
@@ -51,6 +59,12 @@ class CalibrationPilot:
             x - free + known.vehicle.overhang,
             x + free - known.vehicle.length + known.vehicle.overhang,
         )
+
+    @property
+    def resting_pose(self) -> Pose:
+        """The pose of a car that has come to rest, averaged over the scans that showed it still."""
+        known, mean = self.bed.known, np.mean(self._tracker.rows[-3:], axis=0)[None, 1:]
+        return Pose(*car_poses(mean, Pose(*known.lidar_mount), known.lidar.upside_down)[0].tolist())
 
     @contextmanager
     def armed(self) -> Iterator[None]:
@@ -84,12 +98,33 @@ class CalibrationPilot:
     async def drive(self, speed: float, turn: float) -> None:
         """Command a speed in m/s and a turn for one tick, by the pulse curves known so far.
 
-        `turn` is the steering angle, or a differential robot's yaw rate.
+        `turn` is the steering angle, or a differential robot's yaw rate. A motor that cannot go so
+        slowly moves in hops.
         """
-        pulses = PulseMap(self.bed.known)
-        steered = pulses.steering_us(turn), pulses.throttle_us(pulses.offset_us(speed, speed))
-        outputs = steered if self.is_steered else pulses.sides_us(speed, turn)
-        await self.send(*outputs, SpeedAndTurn(speed, turn))
+        known, start, pulses = self.bed.known, self.bed.motor_start, PulseMap(self.bed.known)
+        half_track = 0.0 if self.is_steered else (known.vehicle.track or known.vehicle.width) / 2
+        sides, balance = [speed], known.steering.balance
+        if not self.is_steered:
+            sides = [(speed + way * turn * half_track) / (1 + way * balance) for way in (-1, 1)]
+        offsets = self._starter.shaped(
+            self.bed.now,
+            [pulses.offset_us(side, side) for side in sides],
+            start,
+            must_hop(start, max(sides, key=abs), known.throttle.least_speed),
+            abs(self.state.speed) + abs(self.state.yaw_rate) * half_track,
+        )
+        await self.send_offsets(offsets, SpeedAndTurn(speed, turn))
+
+    async def send_offsets(self, offsets_us: list[float], requested: SpeedAndTurn) -> None:
+        """As `send`, with each motor's offset from neutral, forward being positive.
+
+        A steered car's servo is set to the turn in `requested`.
+        """
+        known, pulses = self.bed.known, PulseMap(self.bed.known)
+        first_us = known.throttle.neutral_us + offsets_us[0] * (-1 if known.left_inverted else 1)
+        if self.is_steered:
+            first_us = pulses.steering_us(requested.turn)
+        await self.send(first_us, pulses.throttle_us(offsets_us[-1]), requested)
 
     async def hold(self, speed: float, turning: TurnSource, seconds: float) -> None:
         """Command `speed` for this many seconds, steering by `turning()` at each tick."""
@@ -108,19 +143,24 @@ class CalibrationPilot:
                 )
             await self.drive(0.0, turn)
 
-    async def drive_to(self, speed: float, to: float, turning: TurnSource) -> float:
-        """Drive at `speed`, and coast to rest near x = `to`. Returns the speed reached, in m/s.
+    async def drive_to(self, speed: float, to: float, turning: TurnSource) -> None:
+        """Drive at `speed`, and coast to rest near x = `to`.
 
-        `turning()` gives the steering at each tick. It gives up after about twice the time that
-        this should take. A stop from a steady speed updates the estimated deceleration, `coasting`.
+        `turning()` gives the steering at each tick. It gives up after far more time or distance
+        than this should take. A stop from a steady speed updates the deceleration, `coasting`.
         """
         speed = self.limited_speed(speed)
         if speed < 0 and self.is_steered:  # in case the ESC takes the first pulse for a brake
             await self.hold(max(speed, -self.crawl), turning, TAP_S)
             await self.hold(0.0, turning, TAP_S)
+            if self._starter.is_hopping:  # or else the tap and the first hop would add up
+                await self.coast_to_rest(turning())
         began, sense = self.bed.now, math.copysign(1.0, speed)
-        end = began + 1 + 2 * abs((to - self.state.pose.x) / speed)
-        while self.bed.now < end:
+        start, due_s = self.state.pose, abs((to - self.state.pose.x) / speed)
+        farthest = DETOUR * abs(to - start.x) + 0.1
+        while self.bed.now < began + 1 + due_s * (3 if self._starter.is_hopping else 2):
+            if start.distance_to(self.state.pose) > farthest:
+                break
             # The lidar shows a change of speed late.
             likely = max(abs(self.state.speed), min(abs(speed), 2 * (self.bed.now - began)))
             if sense * (to - self.state.pose.x) < likely**2 / (2 * self.coasting):
@@ -128,10 +168,14 @@ class CalibrationPilot:
             await self.drive(speed, turning())
         cut, is_steady = self.state, self.bed.now - began > STEADY_S
         await self.coast_to_rest(turning())
-        if is_steady and abs(cut.speed) > 4 * STILL_SPEED:
+        if is_steady and not self._starter.is_hopping:
+            self.learn_coasting(cut)
+
+    def learn_coasting(self, cut: StateEstimate) -> None:
+        """Update `coasting` from the stop that has just ended, and began at `cut`."""
+        if abs(cut.speed) > 4 * STILL_SPEED:
             rolled = max(cut.pose.distance_to(self.state.pose), 0.01)
             self.coasting = min(max(cut.speed**2 / (2 * rolled), 0.1), 2.0)
-        return abs(cut.speed)
 
     async def spin_to(self, yaw_rate: float, to: float) -> None:
         """Turn a differential robot on the spot to about the heading `to`, and let it stop."""

@@ -9,14 +9,23 @@ from jitney.config.chassis import FULL_THROTTLE_US
 from jitney.core.geometry import Pose
 from jitney.core.messages import SpeedAndTurn
 from jitney_calibration import gyro
+from jitney_calibration.motor_start import MotorStart
 from jitney_calibration.operators import Question
 from jitney_calibration.pilot import CalibrationPilot
 from jitney_calibration.results import RefusalError
 
-PULSE_S = 0.4  # of each test: long enough to show a move, and too short to go far
+PULSE_S = (
+    0.24  # of each test: enough to show a move, and too short for a motor that leaps to go far
+)
 STEP_US = 15  # between tests, so that the first move is a slow one
 WIDEST_BAND_US = 300  # the widest dead band that the board accepts
 MIN_MOVE = 0.012  # metres: less may be the scan matching's noise
+ABRUPT = 1.2  # times a crawl: a motor whose first move is any faster is driven in hops
+HOP_STRIDES, SHORTEST_HOP_S = (
+    0.3,
+    0.12,
+)  # the length of a hop that is aimed for, and its least pulse
+START_MARGIN_US = 5  # over the pulse that was seen to start a motor, as that varies
 FIRST, SECOND = 0, 1  # the board's outputs
 
 
@@ -29,6 +38,8 @@ class MotorResponse(NamedTuple):
     start_us: float  # from neutral
     speed_per_us: float
     last_move: Pose
+    first_us: float  # the least offset that moved it
+    first_speed: float  # the distance that it then went, over `PULSE_S`
 
 
 async def find_throttle(pilot: CalibrationPilot) -> None:
@@ -62,12 +73,16 @@ async def find_motors(pilot: CalibrationPilot) -> None:
         raise RefusalError("the left motor does not turn. Check its wires")
     # Only the first of these moves was seen before the mirroring was known.
     inverted, left_inverted = to_the_left * up.last_move.yaw < 0, left.last_move.yaw > 0
+    if left_inverted == inverted:
+        up = up._replace(first_us=max(up.first_us, left.first_us))
+    else:
+        down = down._replace(first_us=max(down.first_us, left.first_us))
     _learn_motor(pilot, up, down, inverted)
     bed.learn({"steering": {"inverted": inverted != left_inverted, "balance": 0.0}})
     with pilot.armed():
         await pilot.coast_to_rest()
         before = pilot.state.pose
-        await pilot.hold(pilot.crawl, lambda: 0.0, 1.5 * PULSE_S)
+        await pilot.hold(pilot.crawl, lambda: 0.0, 2.5 * PULSE_S)
         await pilot.coast_to_rest()
     ahead = before.step_to(pilot.state.pose)
     if not await bed.ask(Question.NOSE_FIRST):
@@ -130,23 +145,38 @@ async def _probe_direction(
             break
     else:
         return None
-    # A second speed, well apart from the first, gives the slope.
-    first, tried = speed, [(offset, speed)]
-    step = -5 if first > 0.7 * pilot.crawl else 10
-    while 0 < offset + step < FULL_THROTTLE_US and (
-        speed > 0.6 * first if step < 0 else speed < max(0.7 * pilot.crawl, 1.4 * first)
-    ):
-        offset, step = offset + step, round(step * (1.5 if step > 0 else 1))
+    tried = [(offset, speed)]
+    if speed > 0.7 * pilot.crawl:  # a double-tap ESC may have taken the pulse before for a brake
+        weaker, _ = await _test_pulse(pilot, output, sense * (offset - STEP_US))
+        if weaker * PULSE_S > MIN_MOVE:
+            tried.insert(0, (offset - STEP_US, weaker))
+    step = 10
+    while speed < 0.7 * pilot.crawl and offset + step < FULL_THROTTLE_US:
+        offset, step = offset + step, round(1.5 * step)
         speed, latest = await _test_pulse(pilot, output, sense * offset)
-        move = latest if speed * PULSE_S > MIN_MOVE else move
-        tried.append((offset, speed))
-    offsets, speeds = np.transpose(tried)
-    slope, at_neutral = np.polyfit(offsets, speeds, 1) if len(tried) > 1 else (0.0, 0.0)
-    if slope <= 0:
+        if speed * PULSE_S < MIN_MOVE:  # what seemed a move was noise
+            tried, step = [], STEP_US
+        else:
+            move, tried = latest, [*tried, (offset, speed)]
+    if not tried:
+        return None
+    if speed < min(0.7 * pilot.crawl, 1.2 * tried[0][1]):
         raise RefusalError("more throttle gives no more speed. Charge the battery, and try again")
-    return MotorResponse(
-        min(max(float(-at_neutral / slope), 0.0), WIDEST_BAND_US), float(slope), move
-    )
+    return MotorResponse(*_line_through(tried), move, *tried[0])
+
+
+def _line_through(tried: list[tuple[int, float]]) -> tuple[float, float]:
+    """The start in µs and the slope of a line of speed to pulse, through the fastest of `tried`.
+
+    If they show no slope, as when the first move is a fast one, the line is as steep as it can be.
+    So it errs towards pulses that are too weak.
+    """
+    (first_us, first), (last_us, last) = tried[0], tried[-1]
+    start_us = float(first_us - STEP_US)
+    if last > 1.4 * first:
+        start_us = last_us - last * (last_us - first_us) / (last - first)
+    start_us = min(max(start_us, 0.0), WIDEST_BAND_US)
+    return start_us, last / (last_us - start_us)
 
 
 async def _test_pulse(pilot: CalibrationPilot, output: int, offset_us: float) -> tuple[float, Pose]:
@@ -154,14 +184,14 @@ async def _test_pulse(pilot: CalibrationPilot, output: int, offset_us: float) ->
 
     Returns the motor's mean speed in m/s, and the move in the frame of the pose before it.
     """
-    known, before, end = pilot.bed.known, pilot.state.pose, pilot.bed.now + PULSE_S - 1e-6
+    known, before, end = pilot.bed.known, pilot.resting_pose, pilot.bed.now + PULSE_S - 1e-6
     pulses = [known.steering.neutral_us if pilot.is_steered else known.throttle.neutral_us]
     pulses.append(known.throttle.neutral_us)
     pulses[output] += offset_us
     while pilot.bed.now < end:
         await pilot.send(pulses[0], pulses[1], SpeedAndTurn())
     await pilot.coast_to_rest()
-    move = before.step_to(pilot.state.pose)
+    move = before.step_to(pilot.resting_pose)
     by_one_wheel = abs(move.yaw) * (known.vehicle.track or known.vehicle.width)
     return (math.hypot(move.x, move.y) if pilot.is_steered else by_one_wheel) / PULSE_S, move
 
@@ -181,4 +211,10 @@ def _learn_motor(
         "forward_speeds": (),
         "reverse_speeds": (),
     }
-    pilot.bed.learn({"throttle": throttle})
+    pilot.bed.learn({"throttle": throttle | {"least_speed": 0.0, "break_away_us": 0.0}})
+    first_speed, hop_s = max(up.first_speed, down.first_speed), 0.0
+    if first_speed > ABRUPT * pilot.crawl:  # a hop's length goes as the square of its pulse's
+        share = HOP_STRIDES * pilot.bed.area.stride / (first_speed * PULSE_S)
+        hop_s = min(max(PULSE_S * math.sqrt(share), SHORTEST_HOP_S), PULSE_S)
+    sure_us = forward.first_us + START_MARGIN_US, reverse.first_us + START_MARGIN_US
+    pilot.bed.motor_start = MotorStart(*sure_us, hop_s)

@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
@@ -23,7 +23,7 @@ DAMAGED = (
     *(zipfile.BadZipFile, zlib.error),
 )
 LARGEST_MB = 64  # unpacked, so that a damaged file cannot fill the memory
-COLUMNS = {"track": 4, "pulses": 3, "imu": 7, "sticks": 4, "sight": 2}
+COLUMNS = {"track": 4, "pulses": 3, "imu": 7, "sticks": 4, "sight": 2, "floor": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ class Samples:
     sticks: Matrix  # t, steering, throttle, and how often the board has lost the radio
     sight: Matrix  # for each of the lidar's own degrees: see `return_share_bounds`
     marks: dict[str, float]  # when each part of the procedure ended
+    floor: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # see `find_floor`
 
     def car_trajectory(self) -> Matrix:
         """The car's (N, 4) time, x, y, yaw: the lidar's track, corrected for mount and delay."""
@@ -83,6 +84,7 @@ def read_samples(path: Path, step: str) -> Samples:
             tables = {
                 name: np.asarray_chkfinite(stored[name], np.float64).reshape(-1, columns)
                 for name, columns in COLUMNS.items()
+                if name != "floor" or name in stored  # earlier versions wrote none
             }
             known = convert(about["known"], Config, path)
             return Samples(known, marks=dict(about["marks"]), **tables)

@@ -6,26 +6,55 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from jitney.core.geometry import Pose
-from jitney.core.kernels import Matrix
+from jitney.core.kernels import Matrix, Vector
 from jitney.core.messages import Scan
 from jitney.localization.ekf import LOGGED_WHEEL_NOISE, ProcessNoise
 from jitney.localization.lidar_odometry import LidarOdometry
+from jitney.perception.floor_filter import FloorFilter, SeenLines, Trust
+from jitney_calibration.tilt import find_floor, without_floor
 
 # The motion between scans is only guessed, so the match must be free to overrule it.
 PROCESS_NOISE = ProcessNoise(LOGGED_WHEEL_NOISE, LOGGED_WHEEL_NOISE)
 POOR_FIT = 0.5  # a scan whose match has a lower `fit` is poor
 MAX_POOR_SCANS = 3  # in a row; more would let the car roll further unseen
 MAX_SIGMA = 0.015  # metres: a scan that leaves the position less sure in any direction is poor
+DOUBTFUL_SURFELS = 30  # of a line that may be the floor: more than in driving, as there is no gyro
 TRAIL_STEP_S = 0.02  # between the poses by which a scan is deskewed
 
 
-class ScanOdometry:
-    """Follows the lidar live, seeding each scan match with a constant-velocity prediction."""
+class _LevelFloorFilter(FloorFilter):
+    """The car's floor filter, for raw scans on a floor with no ramps.
 
-    def __init__(self, now: float) -> None:
+    Any side of the lidar may be the car's front, and a line that has stayed put is a wall.
+    """
+
+    def find_lines(self, points: Matrix, times: Vector, origin: tuple[float, float]) -> SeenLines:
+        seen = super().find_lines(points, times, origin)
+        return seen._replace(lines=[line._replace(is_across=True) for line in seen.lines])
+
+    def expected_trust(self, seen: SeenLines, predicted: Pose) -> list[Trust]:
+        trusts = super().expected_trust(seen, predicted)
+        return [Trust.WALL if trust is Trust.STEADY else trust for trust in trusts]
+
+
+def _lidar_odometry(now: float) -> LidarOdometry:
+    """The car's lidar odometry, set up so that a tilted lidar's view of the floor is no wall."""
+    odometry = LidarOdometry(now, _LevelFloorFilter())
+    odometry.doubtful_surfels_per_line = DOUBTFUL_SURFELS
+    return odometry
+
+
+class ScanOdometry:
+    """Follows the lidar live, seeding each scan match with a constant-velocity prediction.
+
+    `floor` is the line of the floor in a raw scan, if that is known: see `tilt.py`.
+    """
+
+    def __init__(self, now: float, floor: complex = 0j) -> None:
         self.rows = [(now, 0.0, 0.0, 0.0)]  # t, x, y, yaw
         self.scans: list[Scan] = []
-        self._odometry = LidarOdometry(now)
+        self._odometry = _lidar_odometry(now)
+        self.floor = floor
         self._rates = np.zeros(3)  # in the lidar's own frame
         self._poor_scans = 0
 
@@ -44,7 +73,9 @@ class ScanOdometry:
             return
         ahead_s = np.array([-0.2, 0.0, scan.time - then])
         guess = np.column_stack([then + ahead_s, np.outer(ahead_s, self._rates)])
-        registered = self._odometry.register_scan(scan, guess, PROCESS_NOISE)
+        registered = self._odometry.register_scan(
+            without_floor(scan, self.floor), guess, PROCESS_NOISE
+        )
         self._rates = np.array(Pose(*before).step_to(registered.cloud.pose)) / (
             registered.cloud.time - then
         )
@@ -59,13 +90,28 @@ class ScanOdometry:
         return Pose(*pose).compose(Pose(*(self._rates * (now - then)).tolist()))
 
 
-def refine_trajectory(scans: Sequence[Scan], rough: Matrix) -> Matrix:
+def track_and_floor(scans: Sequence[Scan], rough: Matrix, floor: complex) -> tuple[Matrix, Matrix]:
+    """The trajectory by `refine_trajectory`, and the floor's sightings by `find_floor`.
+
+    The returns of that floor are not matched, or with no sightings those of the line `floor`.
+    """
+    sightings = find_floor(scans, rough[1:])
+    floor = complex(*sightings.mean(axis=0)) if len(sightings) else floor
+    if not floor:
+        return refine_trajectory(scans, rough), sightings
+    walls = [without_floor(scan, floor) for scan in scans]
+    for _ in range(2):  # as the floor may have misled the rough trajectory
+        rough = refine_trajectory(walls, rough, may_show_floor=False)
+    return rough, sightings
+
+
+def refine_trajectory(scans: Sequence[Scan], rough: Matrix, may_show_floor: bool = True) -> Matrix:
     """Match all the scans again, and return a better trajectory than `rough`.
 
     Each scan is deskewed by interpolating `rough`. Both are (N, 4): the lidar's time, x, y and yaw.
     """
     smooth = PchipInterpolator(rough[:, 0], rough[:, 1:])
-    odometry = LidarOdometry(scans[0].time - 0.1)
+    odometry = (_lidar_odometry if may_show_floor else LidarOdometry)(scans[0].time - 0.1)
     rows = []
     for scan in scans:
         start = min(odometry.ekf.time, float(scan.times[0]))

@@ -14,7 +14,7 @@ from jitney_calibration.dynamics import modelled_yaw_rates, servo_priors
 from jitney_calibration.fitting import Fit, Parameters, Prior, fit
 from jitney_calibration.guards import PathGuard
 from jitney_calibration.motion_windows import MotionWindows
-from jitney_calibration.pilot import CalibrationPilot
+from jitney_calibration.pilot import HARDLY_MOVES, CalibrationPilot
 from jitney_calibration.preflight import prepare
 from jitney_calibration.results import Plot, RefusalError, ReportedValue, StepResult
 from jitney_calibration.samples import Samples
@@ -26,6 +26,8 @@ END_STOP_SHARE = 0.35  # of the angle that a step should add; less means that it
 WEAVE_S = 0.45  # to each side
 SHARES = 0.25, 0.5, 0.75, 1.0  # of the steering limit, at which car.toml holds the curve
 SCALE_US = 500  # the curve's unit of pulse, which keeps its coefficients near 1
+LOOSE_DEG = 3.0  # of play, beyond which the car weaves about its path
+LOOSE = "The steering has much play. Tighten the servo horn, the servo saver and the ball joints."
 MISFIT = (
     "the car does not turn as its steering pulses say. Check the servo horn and the linkage for "
     "play, and that the tyres grip"
@@ -62,15 +64,15 @@ async def _find_end_stop(pilot: CalibrationPilot, side: int) -> float:
         ):
             break
         turning = partial(float, count * step)
-        await pilot.hold(0.0, turning, 0.3 * (count == 2))
+        await pilot.hold(0.0, turning, 0.3 if count == 2 else 0.08)
+        before = pilot.state.pose
         await pilot.drive_to(pilot.crawl, 0.75 * pilot.bed.area.stride, turning)
-        out = pilot.state.pose
+        out = before.step_to(pilot.state.pose)  # in reverse, wheels with play flop to and fro
         await pilot.drive_to(-pilot.crawl, 0.0, turning)
-        back = pilot.state.pose.step_to(out)
-        if back.x < 0.2 * pilot.bed.area.stride:
-            raise RefusalError("the car hardly moves now: the battery is flat. Charge it")
+        if out.x < 0.2 * pilot.bed.area.stride:
+            raise RefusalError(HARDLY_MOVES)
         angle = math.atan(
-            known.vehicle.wheelbase * 2 * math.sin(back.yaw / 2) / math.hypot(*back[:2])
+            known.vehicle.wheelbase * 2 * math.sin(out.yaw / 2) / math.hypot(*out[:2])
         )
         if count > 2 and (angle - reached) / gain < END_STOP_SHARE:
             break
@@ -120,7 +122,13 @@ def fit_samples(samples: Samples) -> StepResult:
         return StepResult([], {}, plots, misfit=MISFIT)
     most = min(abs(angles[0]), abs(angles[-1]), math.radians(60))
     settings = _settings(found.values, curve, angles, most)
-    return StepResult(_values(found, settings, most), settings, plots)
+    is_loose = _play_deg(found) > LOOSE_DEG
+    return StepResult(_values(found, settings, most), settings, plots, (LOOSE,) if is_loose else ())
+
+
+def _play_deg(found: Fit) -> float:
+    """All the play in the steering, in degrees."""
+    return math.degrees(found.values["backlash"] + found.values["caster_play"])
 
 
 def _curve_priors(known: Config, tried: tuple[float, float]) -> dict[str, Prior]:
@@ -175,10 +183,11 @@ def _values(found: Fit, settings: Tables, most: float) -> list[ReportedValue]:
     sigma = abs(found.values["slope"]) * min(stop_sigma, STEP_US) / SCALE_US
     return [
         ReportedValue("inverted", settings["steering"]["inverted"]),
-        found.estimate("neutral", "neutral", "µs", 8),
+        found.estimate("neutral", "neutral", "µs", 15),
         found.estimate("low_stop", "lower stop", "µs"),
         found.estimate("high_stop", "upper stop", "µs"),
         ReportedValue("steering limit", math.degrees(most), math.degrees(sigma), "°"),
+        ReportedValue("play, at least", round(_play_deg(found), 1), None, "°"),
         found.estimate("rate", "rate", "rad/s"),
         found.estimate("delay_s", "delay", "s", 0.05),
     ]

@@ -28,10 +28,12 @@ from jitney.runtime.tasks import Task
 from jitney.safety.battery import BatteryMonitor
 from jitney.topics import Topics
 from jitney_calibration.clear_area import ClearArea, return_share_bounds
+from jitney_calibration.motor_start import MotorStart
 from jitney_calibration.operators import Instruction, Operator, Question
 from jitney_calibration.results import RefusalError
 from jitney_calibration.samples import COLUMNS, Samples, between
-from jitney_calibration.scan_odometry import ScanOdometry, refine_trajectory
+from jitney_calibration.scan_odometry import ScanOdometry, track_and_floor
+from jitney_calibration.tilt import floor_line
 
 T = TypeVar("T")
 START_S = 15.0  # for a device to be found and to start
@@ -54,8 +56,10 @@ class Testbed:
         self.topics = topics = Topics(config.driving)
         self.area = ClearArea(config.vehicle)
         self.tracker: ScanOdometry | None = None
+        self.motor_start = MotorStart()
         self.marks: dict[str, float] = {}
         self._rows: dict[str, list[tuple[float, ...]]] = {"pulses": [], "imu": [], "sticks": []}
+        self._floor = 0j  # its line in a raw scan, once this calibration has measured the tilt
         self._last_tracker: ScanOdometry | None = None
         self._radio_losses = self._stops = 0
         self.may_connect = False
@@ -99,6 +103,8 @@ class Testbed:
             self.known = overlaid(self.known, tables)
         except InputError as error:
             raise RefusalError(f"what was measured cannot be right. {error}".rstrip(".")) from None
+        if "tilt_deg" in tables.get("lidar", {}):
+            self._floor = floor_line(self.known)
 
     async def ask(self, question: Question) -> bool:
         """Put a yes-or-no question to the operator, and wait for the answer."""
@@ -154,7 +160,7 @@ class Testbed:
 
     def start_sampling(self) -> None:
         """Discard the samples so far, and start the scan odometry from where the car now stands."""
-        self.tracker = self._last_tracker = ScanOdometry(self.now)
+        self.tracker = self._last_tracker = ScanOdometry(self.now, self._floor)
         self.marks, self._rows = {}, {name: [] for name in self._rows}
         self._record_pulses(None)
 
@@ -170,16 +176,21 @@ class Testbed:
         return between(table, self.now - last_s, self.now)
 
     async def finish_sampling(self) -> Samples:
-        """Stop the scan odometry, refine its trajectory, and return all that has been sampled."""
-        tracker, self.tracker = self._last_tracker, None
+        """Stop the scan odometry, and return all that has been sampled."""
+        self.tracker = None
+        return await self.samples_so_far()
+
+    async def samples_so_far(self) -> Samples:
+        """All that has been sampled, with the scan odometry's trajectory refined."""
+        tracker, track, floor = self._last_tracker, np.empty((0, 4)), np.empty((0, 2))
         pulses, imu, sticks = map(self.rows, ("pulses", "imu", "sticks"))
-        scans, track = tracker.scans if tracker else [], np.empty((0, 4))
+        scans, rough = (list(tracker.scans), np.array(tracker.rows)) if tracker else ([], track)
         if tracker and len(scans) > 1:
-            track = await self.run_in_background(
-                partial(refine_trajectory, scans, np.array(tracker.rows))
+            track, floor = await self.run_in_background(
+                partial(track_and_floor, scans, rough, tracker.floor)
             )
-        seen = return_share_bounds(scans, [row[3] for row in tracker.rows[1:]] if tracker else [])
-        return Samples(self.known, track, pulses, imu, sticks, seen, self.marks)
+        seen = return_share_bounds(scans, rough[1:, 3].tolist())
+        return Samples(self.known, track, pulses, imu, sticks, seen, self.marks, floor)
 
     async def _run_board(self) -> None:
         """Run the motor board's driver, but only once `may_connect` is set."""

@@ -1,8 +1,9 @@
-"""The `throttle` step: the dead band, the curve from pulse to speed, the lag, and stopping."""
+"""The `throttle` step: the dead band, starting, the speed for each pulse, the lag and stopping."""
 
 import math
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from jitney.config import Config
 from jitney.config.chassis import FULL_THROTTLE_US
@@ -15,13 +16,15 @@ from jitney_calibration.guards import PathGuard
 from jitney_calibration.motion_windows import MotionWindows
 from jitney_calibration.pilot import CalibrationPilot
 from jitney_calibration.preflight import prepare
+from jitney_calibration.probing import WIDEST_BAND_US
 from jitney_calibration.results import Plot, RefusalError, ReportedValue, StepResult
-from jitney_calibration.samples import Samples
+from jitney_calibration.samples import Samples, between
 from jitney_calibration.testbed import Testbed
+from jitney_calibration.throttle_runs import ThrottleRuns
 
 FASTEST = 1.1  # m/s: a faster run would need more clear floor
-SHARES = 0.1, 0.18, 0.3, 0.48, 0.72, 1.0  # of the fastest, in turn
-RUN_S, SHORTEST_RUN_S = 1.4, 0.9  # under power: wished for, and the least that lets it settle
+CRAWLS_BELOW = 0.5  # of a crawl: a motor that runs so slowly has no least speed that matters
+HELD_STEPS = 50  # of the models' time: a shorter pulse, such as a kick, shows no steady speed
 DIRECTIONS = {"forward": 1, "reverse": -1}
 NOISE = 0.015  # m/s, expected of a window's measured speed
 COASTING_SHARE = 0.95  # of the fitted deceleration: floors differ, and the guard relies on it
@@ -31,55 +34,42 @@ MISFIT = (
     "the speed does not follow the throttle as a drive's should. Charge the battery, and check "
     "that the wheels neither slip nor rub"
 )
+CANNOT_CRAWL = (
+    "The motor cannot run slower than {least_speed:g} m/s, so the car will creep in pulses. A "
+    "sensored motor, or lower gearing, would let it crawl."
+)
 
 
 async def gather(bed: Testbed) -> Samples:
-    """Drive ever faster straight runs, then sudden reversals, and return the samples."""
+    """Find the dead band's edges, drive ever faster, reverse suddenly, and return the samples."""
     known = bed.known
     fastest = min(FASTEST, 2.2 * known.vehicle.max_speed, 0.9 * known.throttle.full_speed)
     await prepare(bed, f"drive to and fro, from a crawl up to about {fastest:.1f} m/s")
     pilot = CalibrationPilot(bed, PathGuard(bed.area, known))
+    runs = ThrottleRuns(pilot, fastest)
     with pilot.armed():
         await pilot.coast_to_rest()
-        speed = await _drive_ever_faster(pilot, fastest)
-        for each in (pilot.crawl, 0.7 * speed) if pilot.is_steered else (0.7 * speed,):
-            await _reverse_at_once(pilot, each)
+        await runs.find_dead_band()
+        await runs.drive_ever_faster()
+        for speed in (pilot.crawl, 0.7 * fastest) if pilot.is_steered else (0.7 * fastest,):
+            await runs.reverse_at_once(speed)
+        bed.marks["driven"] = bed.now
+        break_away_us = await runs.find_break_away()
         home = math.copysign(pilot.crawl, -pilot.state.pose.x)
         await pilot.drive_to(home, 0.0, pilot.lane_keeper(home))
+    slowest, side = runs.slowest, -1 if known.throttle.inverted else 1
+    found = {"break_away_us": break_away_us, "least_speed": 0.0}
+    if slowest > CRAWLS_BELOW * pilot.crawl:
+        found["least_speed"] = slowest
+    for way, sense in DIRECTIONS.items():
+        edge_us = min(runs.edges[sense].high - 1, WIDEST_BAND_US)
+        found[f"{way}_start_us"] = known.throttle.neutral_us + side * sense * edge_us
+    last = runs.runs[1][-1]
+    beyond_us = max(last.offset_us - runs.edges[1].low, 1)
+    found["full_speed"] = min(last.speed / beyond_us * (FULL_THROTTLE_US - runs.edges[1].low), 30)
+    bed.learn({"throttle": found})
+    bed.motor_start = bed.motor_start._replace(has_curve=True)
     return await bed.finish_sampling()
-
-
-async def _drive_ever_faster(pilot: CalibrationPilot, fastest: float) -> float:
-    """Drive straight runs at rising speeds up to `fastest` m/s, while there is room to stop.
-
-    Returns the last speed that there was room for, and leaves the car behind the origin.
-    """
-    (back, front), speed, gain = pilot.lane, SHARES[0] * fastest, 1.0
-    for share in SHARES:
-        likely = gain * share * fastest
-        stopping = likely**2 / (2 * pilot.coasting)
-        if SHORTEST_RUN_S * likely + stopping > front - back or likely > 1.25 * fastest:
-            break
-        half = min(RUN_S * likely + stopping, front - back) / 2
-        middle = min(max(0.0, back + half), front - half)
-        if pilot.state.pose.x > middle - half + 0.1:
-            await pilot.drive_to(-speed, middle - half, pilot.lane_keeper(-speed))
-        speed = share * fastest
-        reached = await pilot.drive_to(speed, middle + half, pilot.lane_keeper(speed))
-        gain = max(reached / speed, 0.5)
-    await pilot.drive_to(-speed, back / 2, pilot.lane_keeper(-speed))
-    return speed
-
-
-async def _reverse_at_once(pilot: CalibrationPilot, speed: float) -> None:
-    """Go from `speed` straight into reverse, with no neutral between, to show the kind of ESC.
-
-    An "instant" ESC then backs up. A "double-tap" one, which needs neutral first, only brakes.
-    """
-    speed, backwards = pilot.limited_speed(speed), pilot.limited_speed(-pilot.crawl)
-    await pilot.hold(speed, pilot.lane_keeper(speed), 0.9)
-    await pilot.hold(backwards, lambda: 0.0, 1.2)
-    await pilot.coast_to_rest()
 
 
 def fit_samples(samples: Samples) -> StepResult:
@@ -87,13 +77,11 @@ def fit_samples(samples: Samples) -> StepResult:
 
     Each way of reversing is fitted, and the one with the lower cost is taken for the ESC's.
     """
-    known, motion = samples.known, MotionWindows(samples.car_trajectory(), samples.pulses)
+    # What follows that mark are tests of stiction, which the model leaves out.
+    track = between(samples.car_trajectory(), -math.inf, samples.marks.get("driven", math.inf))
+    known, motion = samples.known, MotionWindows(track, samples.pulses)
     offsets = motion.offsets_us(known)
-    reach = {
-        way: max(float((sense * each).max()) for each in offsets)
-        for way, sense in DIRECTIONS.items()
-    }
-    priors = drive_priors(known) | _curve_priors(known, reach)
+    priors = drive_priors(known) | _curve_priors(known, _reach(offsets, 1))
 
     def fit_as(double_tap: bool) -> Fit:
         def residuals(parameters: Parameters) -> Vector:
@@ -113,12 +101,21 @@ def fit_samples(samples: Samples) -> StepResult:
         misfit = MISFIT
     if kind == "instant" and _brakes_at_neutral(found):
         kind = "crawl"
-    throttle = _settings(known, found, reach) | {"reverse": kind}
+    throttle = _settings(known, found, _reach(offsets, HELD_STEPS)) | {"reverse": kind}
     values = _values(found, throttle, float(motion.speeds.max()))
     settings = {"throttle": throttle}
     if known.vehicle.kind == "differential":  # the left motor's direction depends on both
         settings["steering"] = {"inverted": known.steering.inverted}
-    return StepResult(values, settings, _plots(motion, known, found), misfit=misfit)
+    notes = (CANNOT_CRAWL.format(**throttle),) if throttle["least_speed"] else ()
+    return StepResult(values, settings, _plots(motion, known, found), notes, misfit)
+
+
+def _reach(offsets_us: list[Vector], steps: int) -> dict[str, float]:
+    """The largest offset from neutral that was held for so many time steps, in each direction."""
+    return {
+        way: max(float(minimum_filter1d(sense * each, steps).max()) for each in offsets_us)
+        for way, sense in DIRECTIONS.items()
+    }
 
 
 def _brakes_at_neutral(found: Fit) -> bool:
@@ -143,27 +140,30 @@ def _curve_priors(known: Config, reach: dict[str, float]) -> dict[str, Prior]:
 
     `reach` is the largest pulse offset from neutral that was tried in each direction, in µs.
     """
-    priors = {}
+    throttle, priors = known.throttle, {}
     for way, band in zip(DIRECTIONS, known.throttle.dead_band_us, strict=True):
         if reach[way] < band + 10:
             raise RefusalError(f"the samples hold no driving {way}. Measure it on the floor")
-        slope = known.throttle.full_speed / (FULL_THROTTLE_US - band)
         priors[f"{way}_start"] = Prior(band, 50.0, 0.0, min(300.0, reach[way] - 5))
-        priors[f"{way}_slope"] = Prior(slope, slope, slope / 20)
+        if throttle.least_speed:  # the speed leaps there, so the search has shown just where it is
+            priors[f"{way}_start"] = Prior(band, 3.0, band, band + 0.4)
         # The slope may halve or double over what was tried, but the curve must rise.
         most = 0.5 / reach[way]
         priors[f"{way}_bend"] = Prior(0.0, most, -0.9 * most, 4 * most)
-    return priors
+    slope = throttle.full_speed / (FULL_THROTTLE_US - throttle.dead_band_us[0])
+    if throttle.least_speed:
+        priors["least_speed"] = Prior(throttle.least_speed, 0.3, 0.0, 3.0)
+    return priors | {"slope": Prior(slope, slope, slope / 20), "reverse_share": Prior(1, 0.5, 0.05)}
 
 
 def _curve_speeds(offsets_us: Vector, parameters: Parameters) -> Vector:
-    """The steady speed in m/s for each pulse offset from neutral: quadratic past the dead band."""
+    """The steady speed in m/s for each offset: quadratic past the dead band, or the least speed."""
     speeds = np.zeros(len(offsets_us))
     for way, sense in DIRECTIONS.items():
         beyond = np.maximum(sense * offsets_us - parameters[f"{way}_start"], 0.0)
-        speeds += (
-            sense * parameters[f"{way}_slope"] * beyond * (1 + parameters[f"{way}_bend"] * beyond)
-        )
+        slope = parameters["slope"] * (1.0 if sense > 0 else parameters["reverse_share"])
+        speed = slope * beyond * (1 + parameters[f"{way}_bend"] * beyond)
+        speeds += sense * np.maximum(speed, parameters.get("least_speed", 0.0)) * (beyond > 0)
     return speeds
 
 
@@ -178,7 +178,7 @@ def _settings(known: Config, found: Fit, reach: dict[str, float]) -> Tables:
         start, side = values[f"{way}_start"], -sense if inverted else sense
         throttle[f"{way}_start_us"] = round(known.throttle.neutral_us + side * start)
         beyond = np.unique(np.round((reach[way] - start) * np.array([0.25, 0.5, 0.75, 1.0])))
-        speeds = sense * _curve_speeds(sense * (start + beyond), values)
+        speeds = sense * _curve_speeds(sense * (start + beyond), values | {"least_speed": 0.0})
         points = zip(beyond.tolist(), speeds.tolist(), strict=True)
         throttle[f"{way}_speeds"] = [[round(us), round(speed, 3)] for us, speed in points]
     beyond_us, speed = throttle["forward_speeds"][-1]
@@ -189,9 +189,20 @@ def _settings(known: Config, found: Fit, reach: dict[str, float]) -> Tables:
     throttle |= {
         "full_speed": round(min(full_speed, 30), 2),
         "coasting": round(max(coasting, 0.1), 2),
+        "least_speed": round(values.get("least_speed", 0.0), 2),
+        "break_away_us": _break_away_us(known, values),
     }
     throttle |= {key: round(values[key], 2) for key in ("braking", "speeding_up")}
     return throttle | {key: round(values[key], 3) for key in ("delay_s", "lag_s")}
+
+
+def _break_away_us(known: Config, values: Parameters) -> int:
+    """The break-away pulse that was found, measured from the fitted edges of the dead band."""
+    if not known.throttle.break_away_us:
+        return 0
+    bands = zip(DIRECTIONS, known.throttle.dead_band_us, strict=True)
+    further_us = max(band - values[f"{way}_start"] for way, band in bands)
+    return round(min(max(known.throttle.break_away_us + further_us, 0), 400))
 
 
 def _values(found: Fit, throttle: Tables, fastest: float) -> list[ReportedValue]:
@@ -199,8 +210,8 @@ def _values(found: Fit, throttle: Tables, fastest: float) -> list[ReportedValue]
     coasting, sigma = found.values["coasting"], found.sigmas["coasting"]
     rolling = fastest**2 / (2 * coasting)
     stopping = rolling + fastest * (SENSING_LATENCY_S + found.values["delay_s"])
-    slope_share = found.sigmas["forward_slope"] / found.values["forward_slope"]
-    most = max(8, 0.02 / found.values["forward_slope"])  # a microsecond is little to a slow robot
+    slope_share = found.sigmas["slope"] / found.values["slope"]
+    most = max(8, 0.02 / found.values["slope"])  # a microsecond is little to a slow robot
     starts = [
         ReportedValue(
             f"{way} start", throttle[f"{way}_start_us"], found.sigmas[f"{way}_start"], "µs", most
@@ -211,6 +222,10 @@ def _values(found: Fit, throttle: Tables, fastest: float) -> list[ReportedValue]
         ReportedValue("inverted", throttle["inverted"]),
         ReportedValue("reversing", throttle["reverse"]),
         *starts,
+        ReportedValue("break-away, past the start", throttle["break_away_us"], None, "µs"),
+        ReportedValue(
+            "least speed", throttle["least_speed"], found.sigmas.get("least_speed"), "m/s"
+        ),
         ReportedValue(
             "full speed, extrapolated",
             throttle["full_speed"],

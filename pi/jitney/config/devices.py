@@ -37,6 +37,8 @@ class LidarConfig(Section, frozen=True):
     """Left of the pose."""
     yaw_deg: Degrees = 0.0
     """Where its zero points. On an A1, zero is away from the motor."""
+    height: Annotated[float, Meta(ge=0.03, le=2)] = 0.15
+    """Of its beam above the floor. Only calibration uses it, to work out the tilt."""
     tilt_deg: Annotated[float, Meta(ge=-20, le=20)] | None = None
     """How far it dips ahead, as calibration has measured. Driving does not need it."""
     roll_deg: Annotated[float, Meta(ge=-20, le=20)] | None = None

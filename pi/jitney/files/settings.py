@@ -22,10 +22,15 @@ Tables = dict[str, Any]
 
 def load_config(vehicle: str | Path, *overlays: Tables) -> Config:
     """Load the settings of a preset's name or a car.toml, with `overlays` merged over them."""
-    tables = PRESETS[str(vehicle)] if str(vehicle) in PRESETS else _read_vehicle(Path(vehicle))
+    tables = read_vehicle(vehicle)
     for overlay in overlays:
         tables = _merged(tables, overlay)
     return convert(tables, Config, f"{vehicle}{' with its settings' if any(overlays) else ''}")
+
+
+def read_vehicle(vehicle: str | Path) -> Tables:
+    """Give the tables of a preset's name or a car.toml, not yet validated."""
+    return PRESETS[str(vehicle)] if str(vehicle) in PRESETS else _read_toml(Path(vehicle))
 
 
 def overlaid(config: Config, tables: Tables) -> Config:
@@ -57,7 +62,7 @@ def convert(tables: Tables, kind: type[T], source: object) -> T:
         raise InputError(f"{source}: {_explain_error(str(error), kind)}") from None
 
 
-def _read_vehicle(path: Path) -> Tables:
+def _read_toml(path: Path) -> Tables:
     """Parse a car.toml into tables, or raise an InputError that says what to mend."""
     if not path.suffix and not path.exists():
         raise InputError(f"{path} is neither a file nor a preset. Presets: {', '.join(PRESETS)}.")

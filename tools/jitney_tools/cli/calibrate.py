@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jitney.config import Config
 from jitney.core.errors import InputError
 from jitney.drivers.hardware import HardwarePorts
-from jitney.files.settings import Tables, load_config, overlaid
+from jitney.files.settings import Tables, overlaid
 from jitney.files.text import open_input
 from jitney.runtime.clock import RealClock
 from jitney.runtime.supervisor import Supervisor
@@ -25,18 +25,20 @@ from jitney_tools.cli.calibration_writer import CalibrationWriter
 from jitney_tools.cli.console import confirm, prepare_kernels, say, show
 from jitney_tools.cli.terminal import reading_keys, stderr_on_a_thread
 from jitney_tools.cli.terminal_operator import TerminalOperator
-from jitney_tools.sim.calibration import TROUBLES, CalibrationSimulation
+from jitney_tools.sim.calibration import TROUBLES, CalibrationSimulation, read_actual
+from jitney_tools.sim.interface import Parts
 from jitney_tools.sim.scenario import SIMULATED_PORTS
 
 STEPS = "all", *ALL, "model"
 
 
 class SimOptions(NamedTuple):
-    """The simulated car of --sim: its true settings, its seed, and any injected trouble."""
+    """The simulated car of --sim: its true settings, its seed, any trouble, and its physics."""
 
     actual: str
     seed: int = 0
     trouble: str | None = None
+    physics: str = "builtin"
 
 
 def calibrate(
@@ -91,6 +93,8 @@ def _check_arguments(
         raise InputError("`model` needs a drive. Run `jitney sim`, and give its .mcap with --from.")
     if simulated and simulated.trouble not in (None, *TROUBLES):
         raise InputError(f"There is no such --trouble. Choose from: {', '.join(TROUBLES)}.")
+    if simulated and simulated.physics not in ("builtin", "mujoco"):
+        raise InputError("There is no such --physics. Choose builtin or mujoco.")
 
 
 def _report(
@@ -161,13 +165,14 @@ def open_simulation(
     tell: Callable[[str], None],
 ) -> CalibrationSimulation:
     """Builds the simulated car to calibrate. It must be the same kind of vehicle as `config`."""
-    actual = load_config(simulated.actual)
+    actual, flaws = read_actual(simulated.actual)
     if actual.vehicle.kind != config.vehicle.kind:
         raise InputError(
             f"{simulated.actual} is another kind of vehicle. Make [vehicle] kind agree."
         )
     prepare_kernels()
-    return CalibrationSimulation(actual, tell, consent, simulated.seed, simulated.trouble)
+    parts = Parts(flaws=flaws, physics="mujoco" if simulated.physics == "mujoco" else "builtin")
+    return CalibrationSimulation(actual, tell, consent, simulated.seed, simulated.trouble, parts)
 
 
 def calibrate_simulated_car(

@@ -14,6 +14,7 @@ from jitney.drivers.drive.pwm_board.protocol import Telemetry
 from jitney.parts import drive_class
 from jitney.runtime.ports import Ports
 from jitney_calibration.radio import transmitter_advice
+from jitney_calibration.tilt import levelling_advice
 from jitney_tools.firmware.link import BoardIdentity, Link, connected
 from jitney_tools.setup.diagnostic import Diagnostic, from_driver_text
 from jitney_tools.setup.sensor_probe import SensorProbe
@@ -132,8 +133,15 @@ def check_esc(config: Config) -> Iterator[Diagnostic]:
         yield Diagnostic("ESC", "warning", found, remedy)
 
 
+def check_tilt(config: Config) -> Iterator[Diagnostic]:
+    """Warns if calibration has found the lidar so tilted that it should be levelled."""
+    lidar = config.lidar
+    if advice := levelling_advice(lidar.tilt_deg or 0.0, lidar.roll_deg or 0.0, lidar.height):
+        yield Diagnostic("lidar's tilt", "warning", f"it {advice[0]}", advice[1])
+
+
 def check_calibration(config: Config) -> Iterator[Diagnostic]:
-    """Warns of steps never calibrated, an unconfirmed ESC, and any advice on the transmitter."""
+    """Warns of steps never calibrated, a tilted lidar, an unconfirmed ESC, and the transmitter."""
     absent = {"imu": not config.imu.enabled, "rc": config.board.receiver == "none", "model": True}
     days = msgspec.structs.asdict(config.calibrated)
     if never := [step for step, day in days.items() if not day and not absent.get(step)]:
@@ -141,6 +149,7 @@ def check_calibration(config: Config) -> Iterator[Diagnostic]:
         yield Diagnostic("calibration", "warning", f"never calibrated: {', '.join(never)}", remedy)
     else:
         yield Diagnostic("calibration", "ok", f"last on {max(days.values())}")
+    yield from check_tilt(config)
     yield from check_esc(config)
     for note in transmitter_advice(config):
         yield Diagnostic("transmitter", "warning", note)

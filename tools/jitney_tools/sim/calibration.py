@@ -6,9 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from jitney.config import Config
+from jitney.config.values import Section
 from jitney.core.geometry import Pose
 from jitney.core.grid import Grid
+from jitney.files.settings import convert, read_vehicle
 from jitney.runtime.clock import VirtualClock, VirtualLoop
+from jitney_tools.sim.flaws import Flaws
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.rig import STEP_S, Parts, Rig, RigPorts
 from jitney_tools.sim.simulated_operator import SimulatedOperator
@@ -17,6 +20,19 @@ from jitney_tools.sim.world import World
 TROUBLES = "stand", "cramped", "flat-battery", "bumped-imu"
 FLAT_MV = 5900  # a flat two-cell lithium battery
 BUMP_AFTER_S, BUMP_S, BUMP_TILT = 2.0, 0.2, 0.15  # the IMU's bump: when, how long, and radians
+
+
+class _FlawsTable(Section, frozen=True):
+    """The one table that ACTUAL.toml may have beyond those of car.toml."""
+
+    flaws: Flaws = Flaws()
+
+
+def read_actual(vehicle: str) -> tuple[Config, Flaws]:
+    """Read how a simulated car really is: a preset, or a car.toml that may also have `[flaws]`."""
+    tables = dict(read_vehicle(vehicle))
+    flaws = convert({"flaws": tables.pop("flaws", {})}, _FlawsTable, vehicle).flaws
+    return convert(tables, Config, vehicle), flaws
 
 
 class CalibrationSimulation:
@@ -33,16 +49,19 @@ class CalibrationSimulation:
         seed: int = 0,
         trouble: str | None = None,
         parts: Parts | None = None,
+        room_scale: float = 1.0,
     ) -> None:
         self.loop = VirtualLoop()
         self.clock = VirtualClock(self.loop)
         size = max(actual.vehicle.length / 0.58, 0.7) * (0.5 if trouble == "cramped" else 1)
+        size *= room_scale
         self.world = World(_room(size))
         start = Pose(
             2.75 * size, 2.3 * size, float(np.random.default_rng(seed).uniform(0, math.tau))
         )
-        parts = parts or Parts(imu=Parts().imu if actual.imu.enabled else None)
-        self.rig = rig = Rig(actual, parts._replace(exact=True), self.world, start, (seed,))
+        parts = parts or Parts()
+        parts = parts._replace(exact=True, imu=parts.imu if actual.imu.enabled else None)
+        self.rig = rig = Rig(actual, parts, self.world, start, (seed,))
         self.ports = RigPorts(rig, self.clock.time)
         self.operator = SimulatedOperator(rig, self.world, actual.rc, tell, agrees, seed)
         self.least_gap = math.inf

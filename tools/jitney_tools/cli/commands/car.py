@@ -76,6 +76,7 @@ def calibrate(
     trouble: Annotated[
         str | None, typer.Option(help="For --sim: stand, cramped, flat-battery or bumped-imu.")
     ] = None,
+    physics: Annotated[str | None, typer.Option(help="For --sim: builtin or mujoco.")] = None,
     yes: Annotated[bool, typer.Option("--yes", help="Let it move, and take each offer.")] = False,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="DIR", help="For plots and samples.")
@@ -85,9 +86,10 @@ def calibrate(
     """Let the car measure itself, and write the results to car.toml."""
     from jitney_tools.cli.calibrate import SimOptions, calibrate
 
-    if trouble and not sim:
-        raise InputError("--trouble is for a simulated car. Add --sim ACTUAL.toml.")
-    simulated = SimOptions(sim, seed, trouble) if sim else None
+    if (trouble or physics) and not sim:
+        option = "--trouble" if trouble else "--physics"
+        raise InputError(f"{option} is for a simulated car. Add --sim ACTUAL.toml.")
+    simulated = SimOptions(sim, seed, trouble, physics or "builtin") if sim else None
     raise typer.Exit(calibrate(step, config, source, simulated, yes, output, as_json))
 
 
