@@ -165,7 +165,9 @@ def fit_samples(samples: Samples) -> StepResult:
         values, plots = [timing.estimate("delay_s", "delay after the IMU", "s", 0.01)], [plot]
     poses = car_poses(samples.track[:, 1:], Pose(), upside_down)
     track = np.column_stack([samples.track[:, 0] - delay_s, poses])
-    rolling, rolling_plots = _fit_yaw_and_x(MotionWindows(track, samples.pulses, WINDOW_SCANS), known)
+    rolling, rolling_plots = _fit_yaw_and_x(
+        MotionWindows(track, samples.pulses, WINDOW_SCANS), known
+    )
     yaw, x = math.remainder(rolling.values["yaw"], math.tau), rolling.values["x"]
     probed = between(track, samples.marks.get("probed", -math.inf), math.inf)
     turning, turning_plot = _fit_y(MotionWindows(probed, samples.pulses, WINDOW_SCANS), known, yaw)

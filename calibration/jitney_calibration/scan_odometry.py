@@ -10,7 +10,8 @@ from jitney.core.kernels import Matrix, Vector
 from jitney.core.messages import Scan
 from jitney.localization.ekf import LOGGED_WHEEL_NOISE, ProcessNoise
 from jitney.localization.lidar_odometry import LidarOdometry
-from jitney.perception.floor_filter import FloorFilter, SeenLines, Trust
+from jitney.perception.floor_filter import FloorFilter
+from jitney.perception.scan_lines import ScanLines, Trust
 from jitney_calibration.tilt import find_floor, without_floor
 
 # The motion between scans is only guessed, so the match must be free to overrule it.
@@ -28,20 +29,15 @@ class _LevelFloorFilter(FloorFilter):
     Any side of the lidar may be the car's front, and a line that has stayed put is a wall.
     """
 
-    def find_lines(self, points: Matrix, times: Vector, origin: tuple[float, float]) -> SeenLines:
-        seen = super().find_lines(points, times, origin)
-        return seen._replace(lines=[line._replace(is_across=True) for line in seen.lines])
+    def find_lines(self, points: Matrix, times: Vector, origin: tuple[float, float]) -> ScanLines:
+        scan = super().find_lines(points, times, origin)
+        scan.lines = [line._replace(is_across=True) for line in scan.lines]
+        scan.samples_per_line = DOUBTFUL_SURFELS
+        return scan
 
-    def expected_trust(self, seen: SeenLines, predicted: Pose) -> list[Trust]:
-        trusts = super().expected_trust(seen, predicted)
+    def expected_trust(self, scan: ScanLines, predicted: Pose) -> list[Trust]:
+        trusts = super().expected_trust(scan, predicted)
         return [Trust.WALL if trust is Trust.STEADY else trust for trust in trusts]
-
-
-def _lidar_odometry(now: float) -> LidarOdometry:
-    """The car's lidar odometry, set up so that a tilted lidar's view of the floor is no wall."""
-    odometry = LidarOdometry(now, _LevelFloorFilter())
-    odometry.doubtful_surfels_per_line = DOUBTFUL_SURFELS
-    return odometry
 
 
 class ScanOdometry:
@@ -53,7 +49,7 @@ class ScanOdometry:
     def __init__(self, now: float, floor: complex = 0j) -> None:
         self.rows = [(now, 0.0, 0.0, 0.0)]  # t, x, y, yaw
         self.scans: list[Scan] = []
-        self._odometry = _lidar_odometry(now)
+        self._odometry = LidarOdometry(now, _LevelFloorFilter())
         self.floor = floor
         self._rates = np.zeros(3)  # in the lidar's own frame
         self._poor_scans = 0
@@ -111,7 +107,7 @@ def refine_trajectory(scans: Sequence[Scan], rough: Matrix, may_show_floor: bool
     Each scan is deskewed by interpolating `rough`. Both are (N, 4): the lidar's time, x, y and yaw.
     """
     smooth = PchipInterpolator(rough[:, 0], rough[:, 1:])
-    odometry = (_lidar_odometry if may_show_floor else LidarOdometry)(scans[0].time - 0.1)
+    odometry = LidarOdometry(scans[0].time - 0.1, _LevelFloorFilter() if may_show_floor else None)
     rows = []
     for scan in scans:
         start = min(odometry.ekf.time, float(scan.times[0]))

@@ -102,6 +102,7 @@ class ScanLines:
         self.points, self._origin = points, origin
         self._rows = find_boundary_lines(points, times, *origin)
         self.lines = [_line_of(row, tilt_at) for row in self._rows.tolist()]
+        self.samples_per_line = SAMPLES
         self._tipping = _tipping(times, tilt_at)
 
     def label(self, points: Matrix, trusts: list[Trust], bent: Trust = Trust.UNTRIED) -> Indices:
@@ -122,7 +123,7 @@ class ScanLines:
         """The indices of a few of (N, 2 or more) points, spread along the line of that number."""
         row, label = self._rows[number : number + 1], np.ones(1, np.int64)
         on_line = np.flatnonzero(label_points(points, *self._origin, row, label, 2))
-        stride = len(on_line) // SAMPLES + 1
+        stride = len(on_line) // self.samples_per_line + 1
         return on_line[stride // 2 :: stride]
 
     def surfels_to_match(self, surfels: Matrix, trusts: list[Trust]) -> Matrix:

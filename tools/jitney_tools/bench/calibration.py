@@ -16,12 +16,14 @@ from jitney.config import Config
 from jitney.files.queries import read_queries
 from jitney.files.settings import Tables, load_config
 from jitney.files.text import write_text
-from jitney_tools.bench.common import JITNEY, Bench, Figure, run_command
+from jitney_tools.bench.common import JITNEY, Bench, Figure, count_of, run_command
 from jitney_tools.bench.driving import rms_cross_track_error
 from jitney_tools.bench.runs import JudgedRun, SimRun, drive_all, pass_count, write_scenario
+from jitney_tools.sim.calibration import read_actual
 
 CARS = 30
 MISSIONS_BEFORE = 2  # for each car
+FLAWED_CARS, FLAWED_MISSIONS = 20, 5  # under MuJoCo; missions for each car, in turn round the list
 FOOTPRINT = {"kind": "ackermann", "length": 0.58, "width": 0.31, "rear_overhang": 0.125}
 UNCALIBRATED = {"vehicle": FOOTPRINT | {"wheelbase": 0.33, "max_steer_deg": 24, "max_speed": 0.5}}
 TOLERANCES = {
@@ -40,6 +42,7 @@ class CalibratedCar(NamedTuple):
     actual: Config
     found: Config
     report: dict[str, Any]
+    flaws: Tables | None = None  # with any, it is simulated by MuJoCo
 
 
 def random_car(seed: int) -> Tables:
@@ -72,6 +75,15 @@ def random_car(seed: int) -> Tables:
     }
 
 
+def random_chassis_flaws(seed: int) -> Tables:
+    """Draw the `flaws` of a car's wheels, steering and springs, and perhaps its motor and lidar."""
+    random = np.random.default_rng((seed, 1))
+    spans = {"stiction_us": (30, 100), "least_speed": (0.3, 1.0), "lidar_tilt_deg": (0.5, 3.0)}
+    spans = {name: span for name, span in spans.items() if random.random() < 1 / 3}
+    spans |= {"wheel_runout_mm": (0, 1.0), "steering_play_deg": (0, 4.0), "softness": (0, 2.0)}
+    return {name: round(random.uniform(*span), 2) for name, span in spans.items()}
+
+
 def calibration_errors(actual: Config, found: Config) -> dict[str, float]:
     """Return the absolute error of each calibrated quantity, by its name in `TOLERANCES`."""
     (x, y, yaw), (true_x, true_y, true_yaw) = found.lidar_mount, actual.lidar_mount
@@ -96,33 +108,59 @@ def random_cars(bench: Bench) -> Iterator[Figure]:
     """Calibrate random cars, and report their errors and how they drive before and after."""
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         cars = list(pool.map(lambda seed: _calibrate(bench, seed), range(CARS)))
-    refusals = "; ".join(f"{c.folder.name}: {r}" for c in cars if (r := c.report["refusal"]))
-    yield Figure("cars calibrated", sum(c.report["calibrated"] for c in cars), CARS, None, refusals)
-    for name, tolerance in TOLERANCES.items():
-        sizes = [calibration_errors(car.actual, car.found)[name] for car in cars]
-        median = f"median {np.median(sizes):.2g}"
-        yield Figure(f"worst error: {name}", round(max(sizes), 3), None, tolerance, median)
-    right = sum(discrete_settings(car.actual) == discrete_settings(car.found) for car in cars)
-    yield Figure("with the kind of ESC and each direction right", right, CARS)
-    yield Figure("that touch a wall", sum(car.report["touched"] for car in cars), at_most=0)
-    seconds = [car.report["simulated_s"] for car in cars]
-    yield Figure(
-        "longest, simulated s", max(seconds), None, 360, f"median {np.median(seconds):.0f}"
-    )
+    yield from _calibration_figures(cars)
     for stage in ("before", "by hand", "after"):
         judged = drive_all(bench, [each for car in cars for each in _missions(bench, car, stage)])
         yield from _driving_figures(stage, judged)
 
 
-def _calibrate(bench: Bench, seed: int) -> CalibratedCar:
-    """Run `jitney calibrate all` on the simulated car that `seed` gives."""
-    folder = bench.out / "calibration" / f"car-{seed}"
+def flawed_cars(bench: Bench) -> Iterator[Figure]:
+    """Calibrate random cars with random flaws under MuJoCo, and then drive depot missions in it."""
+    seeds = bench.seeds or range(FLAWED_CARS)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        cars = list(pool.map(lambda n: _calibrate(bench, n, random_chassis_flaws(n)), seeds))
+    yield from _calibration_figures(cars)
+    for key in ("least_speed", "stiction_us"):
+        found_key = key.replace("stiction", "break_away")
+        errors = [getattr(c.found.throttle, found_key) - (c.flaws or {}).get(key, 0) for c in cars]
+        yield Figure(f"worst error: {found_key}", round(max(map(abs, errors)), 2))
+    runs = [
+        run for car in cars if car.report["calibrated"] for run in _missions(bench, car, "after")
+    ]
+    if judged := drive_all(bench, runs):
+        title = f"depot missions passed, {FLAWED_MISSIONS} for each car"
+        yield pass_count(title, judged, math.ceil(0.95 * len(judged)))
+        yield count_of("those that touch or speed", [each.name for each in judged if each.faults])
+        yield Figure("RMS off the path, m", rms_cross_track_error(judged))
+
+
+def _calibration_figures(cars: list[CalibratedCar]) -> Iterator[Figure]:
+    """Report refusals, errors, touches and time. A flawed car's errors have no targets."""
+    refusals = "; ".join(f"{c.folder.name}: {r}" for c in cars if (r := c.report["refusal"]))
+    calibrated = sum(car.report["calibrated"] for car in cars)
+    yield Figure("cars calibrated", calibrated, len(cars), None, refusals)
+    for name, tolerance in TOLERANCES.items():
+        sizes = [calibration_errors(car.actual, car.found)[name] for car in cars]
+        median, target = f"median {np.median(sizes):.2g}", None if cars[0].flaws else tolerance
+        yield Figure(f"worst error: {name}", round(max(sizes), 3), None, target, median)
+    right = sum(discrete_settings(car.actual) == discrete_settings(car.found) for car in cars)
+    yield Figure("with the kind of ESC and each direction right", right, len(cars))
+    yield Figure("that touch a wall", sum(car.report["touched"] for car in cars), at_most=0)
+    seconds = [car.report["simulated_s"] for car in cars]
+    median, target = f"median {np.median(seconds):.0f}", None if cars[0].flaws else 360
+    yield Figure("longest, simulated s", max(seconds), None, target, median)
+
+
+def _calibrate(bench: Bench, seed: int, flaws: Tables | None = None) -> CalibratedCar:
+    """Run `jitney calibrate all` on the car that `seed` gives; under MuJoCo if it has `flaws`."""
+    folder = bench.out / ("calibration-mujoco" if flaws else "calibration") / f"car-{seed}"
     actual, config = folder / "actual.toml", folder / "car.toml"
-    write_text(actual, tomlkit.dumps(random_car(seed)))
+    write_text(actual, tomlkit.dumps(random_car(seed) | ({"flaws": flaws} if flaws else {})))
     write_text(config, tomlkit.dumps(UNCALIBRATED))
     options = "--config", config, "--sim", actual, "--seed", seed, "--yes", "--json"
-    report = json.loads(run_command(*JITNEY, "calibrate", "all", *options))
-    return CalibratedCar(folder, load_config(actual), load_config(config), report)
+    physics = "--physics", "mujoco" if flaws else "builtin"
+    report = json.loads(run_command(*JITNEY, "calibrate", "all", *options, *physics))
+    return CalibratedCar(folder, read_actual(str(actual))[0], load_config(config), report, flaws)
 
 
 def _missions(bench: Bench, car: CalibratedCar, stage: str) -> Iterator[SimRun]:
@@ -141,15 +179,16 @@ def _missions(bench: Bench, car: CalibratedCar, stage: str) -> Iterator[SimRun]:
             believed["steering"] = {"inverted": truth["steering"]["inverted"]}
             believed["throttle"] = {k: truth["throttle"][k] for k in ("inverted", "reverse")}
         write_text(vehicle := car.folder / f"{stage}.toml", tomlkit.dumps(believed))
-        queries = [
-            queries[(MISSIONS_BEFORE * seed + n) % len(queries)] for n in range(MISSIONS_BEFORE)
-        ]
+    if stage != "after" or car.flaws:
+        count = FLAWED_MISSIONS if car.flaws else MISSIONS_BEFORE
+        queries = [queries[(count * seed + n) % len(queries)] for n in range(count)]
     # Every key is given, so that the simulated car takes nothing from its own calibration.
     actual = {table: truth[table] for table in ("lidar", "imu", "steering", "throttle")}
     actual["vehicle"] = {"max_steer_deg": car.actual.vehicle.max_steer_deg}
     for number, query in queries:
         folder = car.folder / stage / f"{car.folder.name}-depot-{number + 1}"
-        more = {"vehicle": str(vehicle), "actual": actual}
+        more: Tables = {"vehicle": str(vehicle), "actual": actual}
+        more |= {"physics": "mujoco", "flaws": car.flaws} if car.flaws else {}
         yield SimRun(write_scenario(bench, folder, bench.map("depot"), query, **more), seed, folder)
 
 

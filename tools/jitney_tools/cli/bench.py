@@ -70,6 +70,7 @@ BENCHMARKS: Benchmarks = {
     "exploring": driving.exploring,
     "scenarios": driving.scenarios,
     "calibration": calibration.random_cars,
+    "calibration-mujoco": calibration.flawed_cars,
     "accelerometers": calibration.accelerometers,
     "outage": offloading.outage,
     "offload-planning": offloading.planning,
