@@ -71,13 +71,13 @@ class ThrottleRuns:
         offsets = {sense: self.edges[sense].high for sense in SENSES}
         while True:
             for sense, runs in self.runs.items():
-                expected = max(LEAST_GROWTH * runs[-1].speed if runs else 0, self._first_guess)
+                expected = self._next_speed(runs[-1]) if runs else self._first_guess
                 most = OVERSPEED * max(self._fastest, 1.2 * self.slowest)
                 runs.append(run := await self._run(sense, offsets[sense], expected, most))
                 offsets[sense] = self._next_offset(sense, run)
             last = self.runs[1][-1]
             is_fast = last.is_whole and last.speed > max(0.85 * self._fastest, 1.15 * self.slowest)
-            is_cramped = not last.is_whole and len(self.runs[1]) > 1
+            is_cramped = sum(not run.is_whole for run in self.runs[1][-3:]) > 1
             if is_fast or is_cramped or last.offset_us >= FULL_THROTTLE_US:
                 break
         if last.speed < RUNNING_SPEED:
@@ -123,13 +123,18 @@ class ThrottleRuns:
                 bracket.high = middle
 
     def _next_offset(self, sense: int, run: Run) -> float:
-        """The pulse for the next run that way: a stronger one, unless this met a speed limit."""
+        """The next pulse that way: a stronger one, unless this run was cut or at a limit."""
         limit = abs(self._pilot.limited_speed(sense * math.inf))
-        if LEAST_GROWTH * run.speed > limit:
+        if not run.is_whole or LEAST_GROWTH * run.speed > limit:
             return run.offset_us
         growth = min(self._fastest, limit) / max(run.speed, RUNNING_SPEED)
         growth, edge = min(max(growth, LEAST_GROWTH), MOST_GROWTH), self.edges[sense].low
         return min(round(edge + growth * (run.offset_us - edge) + 8), FULL_THROTTLE_US)
+
+    def _next_speed(self, run: Run) -> float:
+        """The speed to leave room for in the run after this one. One that was cut gets the most."""
+        most = max(self._fastest, LEAST_GROWTH * run.speed)
+        return min(max(2 * run.speed, self._first_guess), most) if run.is_whole else most
 
     def _nearest_run(self, sense: int, speed: float) -> Run:
         return min(self.runs[sense], key=lambda run: abs(run.speed - speed))
@@ -163,11 +168,13 @@ class ThrottleRuns:
         while (elapsed_s := pilot.bed.now - began + 1e-6) < 2 * seconds:
             seen = sense * pilot.state.speed
             trail.append((elapsed_s, sense * pilot.state.pose.x))
-            if seen > most or self._must_cut(sense, seen, elapsed_s):
+            # The scans show a rising speed late.
+            likely = max(seen, 0.0) + min(1.6 * pilot.crawl, 2 * max(STEADY_S - elapsed_s, 0.0))
+            if seen > most or self._room(sense) < likely**2 / (2 * pilot.coasting):
                 return Run(offset_us, seen, elapsed_s > SHORTEST_RUN_S)
             if elapsed_s > seconds and not _is_slowing(trail, elapsed_s):
                 break
-            speed = pilot.limited_speed(sense * max(seen, min(expected, 2 * elapsed_s), 0.1))
+            speed = pilot.limited_speed(sense * max(seen, min(expected, likely), 0.1))
             await self._send(sense, kick_us if elapsed_s < KICK_S else offset_us, speed)
         return Run(offset_us, _speed_until(trail, trail[-1][0]))
 
@@ -180,11 +187,6 @@ class ThrottleRuns:
             spread_us = share * max(offset_us - self.edges[sense].high, 0.0)
             offsets = [offset_us - spread_us, offset_us + spread_us]
         await pilot.send_offsets([sense * each for each in offsets], SpeedAndTurn(speed, turn))
-
-    def _must_cut(self, sense: int, seen: float, elapsed_s: float) -> bool:
-        """Whether the car needs the rest of the lane to stop. Scans show a rising speed late."""
-        unseen = min(1.6 * self._pilot.crawl, 2 * max(STEADY_S - elapsed_s, 0.0))
-        return self._room(sense) < (max(seen, 0.0) + unseen) ** 2 / (2 * self._pilot.coasting)
 
     def _room(self, sense: int) -> float:
         """Metres from the car to the end of the lane, that way."""

@@ -23,6 +23,7 @@ SAME_LINE = 0.04  # 1/m: 0.35° at a height of 0.15 m, as a car never stands jus
 SAME_SHARE = 0.12  # of w at most, or else any two far walls would be alike
 MIN_LENGTH = 1.0  # metres: a shorter line has too unsure a direction
 MIN_SIGHTINGS, MIN_TURN = 3, 0.2  # at each of two headings, and radians between those
+USUAL_SHARE = 0.6  # of the headings at which the car stood: chance lines show at fewer
 MAX_BEYOND = 0.002  # the share of the returns that may lie past the floor, as ghosts do
 RESTING_SPEED = 0.04  # m/s and rad/s: any faster, and the springs may tilt the chassis
 ROCKING = 0.3  # the share of w by which the floor's line moves as the chassis dives and squats
@@ -41,20 +42,21 @@ def find_floor(scans: Sequence[Scan], track: Matrix) -> Matrix:
     rates = np.abs(np.gradient(track[:, 1:], track[:, 0], axis=0)).max(axis=1)
     resting = [(scans[i], track[i, 3]) for i in np.flatnonzero(rates < RESTING_SPEED)]
     seen = [(line, heading) for scan, heading in resting for line in boundary_lines(scan)]
-    best = np.empty(0, np.complex128)
-    if seen:
-        lines, headings = np.array([line for line, _ in seen]), np.array([yaw for _, yaw in seen])
-        bearings, ranges = (
-            np.concatenate([getattr(scan, key)[scan.ranges > 0] for scan, _ in resting])
-            for key in ("angles", "ranges")
-        )
-        for line in np.unique(np.round(lines, 2)):
-            tolerance = min(SAME_LINE, SAME_SHARE * abs(line))
-            is_near = np.abs(lines - line) < tolerance
-            near = lines[is_near]
-            if len(near) > len(best) and _turns_with_the_car(near, headings[is_near]):
-                is_beyond = _inverse_ranges(near.mean(), bearings) > 1 / ranges + tolerance
-                best = near if is_beyond.mean() < MAX_BEYOND else best
+    if not seen:
+        return np.empty((0, 2))
+    lines, headings = np.array([line for line, _ in seen]), np.array([yaw for _, yaw in seen])
+    stood = np.array([heading for _, heading in resting])
+    best = lines[:0]
+    for line in np.unique(np.round(lines, 2)):
+        tolerance = min(SAME_LINE, SAME_SHARE * abs(line))
+        is_near = np.abs(lines - line) < tolerance
+        if (
+            np.count_nonzero(is_near) > len(best)
+            and _is_usually_seen(headings[is_near], stood)
+            and _turns_with_the_car(lines[is_near], headings[is_near])
+            and _hides_all(lines[is_near].mean(), tolerance, [scan for scan, _ in resting])
+        ):
+            best = lines[is_near]
     return np.column_stack([best.real, best.imag])
 
 
@@ -123,6 +125,22 @@ def levelling_advice(tilt_deg: float, roll_deg: float, height: float) -> tuple[s
         f"dips by {dip_deg:.1f}° at the {low}, so it sees only the floor {reach:.1f} m that way",
         "Level it with washers, and run `jitney calibrate lidar` again.",
     )
+
+
+def _is_usually_seen(sighted: Vector, stood: Vector) -> bool:
+    """Whether a line is in most scans at most headings. Both are headings, one for each scan."""
+    seen, scans = (
+        np.histogram(each % math.tau, np.arange(0, math.tau + MIN_TURN, MIN_TURN))[0]
+        for each in (sighted, stood)
+    )
+    return bool(np.mean((2 * seen >= scans)[scans > 0]) > USUAL_SHARE)
+
+
+def _hides_all(line: complex, tolerance: float, scans: Sequence[Scan]) -> bool:
+    """Whether next to no return lies past a line by more than `tolerance`, in 1/m."""
+    ranges = np.concatenate([scan.ranges for scan in scans])
+    nearest = _inverse_ranges(line, np.concatenate([scan.angles for scan in scans])) - tolerance
+    return bool(np.mean(ranges * nearest > 1) < MAX_BEYOND)
 
 
 def _turns_with_the_car(lines: Vector, headings: Vector) -> bool:

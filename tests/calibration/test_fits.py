@@ -20,6 +20,7 @@ from jitney_calibration.config_file import ConfigFile
 from jitney_calibration.dynamics import (
     DriveDynamics,
     _rate_limited,
+    _with_backlash,
     simulate_drive,
     steady_state_speeds,
 )
@@ -110,6 +111,26 @@ def test_the_models_move_as_the_simulated_car_does(seed, reverse):
     speeds = simulate_drive(steady_state_speeds(pulses[:, 1] - 1500.0, config), drive)
     angles = _rate_limited(np.radians(24) * (1500 - pulses[:, 0]) / 500, 3.2)
     assert np.abs(np.column_stack([speeds, angles])[10:-6] - truth[16:]).max() < 0.06
+
+
+@given(seeds, st.floats(0, 0.2))
+def test_wheels_move_only_when_the_servo_has_taken_up_their_backlash(seed, backlash):
+    servo = np.random.default_rng(seed).normal(0, 0.03, 200).cumsum()
+    wheels = _with_backlash(servo, backlash)
+    slack = np.abs(servo - wheels)
+    assert slack.max() <= backlash / 2 + 1e-12
+    assert np.allclose(slack[1:][np.diff(wheels) != 0], backlash / 2)
+
+
+def test_samples_from_before_the_floor_was_kept_are_read(tmp_path):
+    tables = np.ones((9, 4)), np.ones((5, 3)), np.empty((0, 7)), np.empty((0, 4)), np.ones((360, 2))
+    (path := tmp_path / "lidar.npz").write_bytes(
+        encode_samples("lidar", Samples(Config(), *tables, {}))
+    )
+    with np.load(path) as stored:
+        earlier = {name: stored[name] for name in stored if name != "floor"}
+    np.savez(path, **earlier)
+    assert read_samples(path, "lidar").floor.shape == (0, 2)
 
 
 def test_a_drive_shows_what_has_drifted_and_only_that(tmp_path):

@@ -20,7 +20,10 @@ from jitney_calibration.steps import ALL, fit_step
 from jitney_tools.bench.calibration import TOLERANCES, calibration_errors, discrete_settings
 from jitney_tools.cli.calibrate import calibrate_simulated_car
 from jitney_tools.cli.calibration_writer import CalibrationWriter
+from jitney_tools.setup.parts import check_tilt
 from jitney_tools.sim.calibration import CalibrationSimulation
+from jitney_tools.sim.flaws import Flaws
+from jitney_tools.sim.interface import Parts
 from jitney_tools.sim.scenario import RobotPlan, Scenario
 from jitney_tools.sim.simulation import Simulation
 from tests.support import ROOM, ROVER, add_block, alter_samples, assert_arrived
@@ -250,3 +253,45 @@ def test_a_window_in_the_room_is_no_blocked_sector(tmp_path, monkeypatch, width_
 
     alter_samples(monkeypatch, with_glass)
     assert case.run("lidar").lidar.blocked_deg == ()
+
+
+@pytest.mark.sweep(quick=["both"])
+@pytest.mark.parametrize(
+    ("least_speed", "stiction_us", "reverse", "physics"),
+    [
+        pytest.param(0.5, 60, "instant", "builtin", id="both"),
+        pytest.param(1.0, 0, "double-tap", "builtin", id="no crawl"),
+        pytest.param(0.0, 100, "crawl", "mujoco", id="sticky"),
+    ],
+)
+def test_a_motor_that_sticks_or_cannot_crawl_is_measured(
+    tmp_path, least_speed, stiction_us, reverse, physics
+):
+    parts = Parts(flaws=Flaws(least_speed=least_speed, stiction_us=stiction_us), physics=physics)
+    found = Case(tmp_path, {"throttle": {"reverse": reverse}}, parts=parts).run("throttle").throttle
+    assert found.least_speed == pytest.approx(least_speed, abs=0.03)
+    assert found.break_away_us == pytest.approx(stiction_us, abs=10)
+    assert found.dead_band_us == pytest.approx((65, 45), abs=6)
+    assert (found.reverse, found.full_speed) == (reverse, pytest.approx(4, rel=0.15))
+
+
+def test_eccentric_wheels_springs_and_play_are_no_cause_to_refuse(tmp_path):
+    flaws = Flaws(wheel_runout_mm=0.9, steering_play_deg=3, softness=2)
+    actual = {"lidar": {"y": -0.05}, "steering": {"neutral_us": 1390}}
+    earlier = {"lidar": {"tilt_deg": 3.0, "roll_deg": 0.0}}
+    case = Case(tmp_path, actual, earlier, parts=Parts(flaws=flaws, physics="mujoco"))
+    found = case.run("lidar")
+    assert found.lidar.y == pytest.approx(-0.05, abs=0.015)
+    assert any("tilt could not be measured" in line for line in case.words)
+    assert found.lidar.tilt_deg is None and not list(check_tilt(found))
+
+
+def test_a_tilted_lidar_in_a_large_room_is_not_misled_and_is_told_to_be_levelled(tmp_path):
+    flaws = Flaws(lidar_tilt_deg=3, lidar_roll_deg=-1.5, lidar_height=0.18)
+    mount = {"lidar": {"x": 0.3, "yaw_deg": 70, "upside_down": True}}
+    believed = {"lidar": {"height": 0.18}}
+    found = Case(tmp_path, mount, believed, parts=Parts(flaws=flaws), room_scale=1.6).run("lidar")
+    assert found.lidar_mount == pytest.approx((0.3, 0, math.radians(70)), abs=0.02)
+    assert (found.lidar.tilt_deg, found.lidar.roll_deg) == pytest.approx((3, -1.5), abs=0.2)
+    (warning,) = check_tilt(found)
+    assert "front right" in warning.found and "Level it" in warning.remedy

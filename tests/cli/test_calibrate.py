@@ -37,8 +37,8 @@ def test_on_a_terminal_it_waits_for_consent_and_a_key_stops_it(bench):
 
 def test_a_simulated_step_and_its_refit():
     Path("car.toml").write_text("")
-    Path("actual.toml").write_text("[rc]\nthrottle_us = [1900, 1510, 1100]\n")
-    first = jitney_json("calibrate", "rc", "--sim", "actual.toml", "--yes")
+    Path("actual.toml").write_text("[rc]\nthrottle_us = [1900, 1510, 1100]\n[flaws]\nsoftness = 2")
+    first = jitney_json("calibrate", "rc", "--sim", "actual.toml", "--physics", "mujoco", "--yes")
     assert "throttle stick works the wrong way" in first["steps"][0]["notes"][0]
     assert load_config("car.toml").rc.throttle_us == (1900, 1510, 1100)
     again = jitney_json("calibrate", "rc", "--from", "calibrated/rc.npz")
@@ -48,10 +48,17 @@ def test_a_simulated_step_and_its_refit():
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
-    [(["all"], "Use a terminal"), (["model", "--from", "map.pgm"], "no recording of Jitney's")],
+    [
+        (["all"], "Use a terminal"),
+        (["model", "--from", "map.pgm"], "no recording of Jitney's"),
+        (["all", "--physics", "mujoco"], "Add --sim"),
+        (["all", "--sim", "f1tenth", "--physics", "newton"], "builtin or mujoco"),
+        (["all", "--sim", "actual.toml"], "stiction_us"),
+    ],
 )
 def test_bad_usage(arguments, words):
     Path("car.toml").write_text("")
+    Path("actual.toml").write_text("[flaws]\nstiction_us = -1\n")
     assert words in jitney("calibrate", *arguments, status=2, stdin=subprocess.DEVNULL).stderr
 
 
