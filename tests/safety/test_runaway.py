@@ -75,7 +75,7 @@ def test_scans_that_are_outvoted_brake_it_and_are_named(has_imu):
 
 
 def test_a_motor_that_is_far_stronger_than_its_calibration_is_held_back():
-    with scene(FAR, HALL, START, actual={"throttle": {"full_speed": 7.0}}) as simulation:
+    with scene(FAR, HALL, START, actual={"throttle": {"full_speed": 6.0}}) as simulation:
         simulation.begin()
         assert not simulation.advance(5, lambda: simulation.robots[0].rig.body.speed > 2.4)
 

@@ -75,6 +75,7 @@ class Actuator:
             limits,
             pull=governor.slope.pull,
             is_near_slope=governor.slope.is_near_slope,
+            may_roll=governor.may_roll,
             least_speed=governor.least_speed.likely,
             is_stuck=self._was_stalled and governor.break_away.is_stuck,
         )

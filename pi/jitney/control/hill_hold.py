@@ -22,12 +22,6 @@ STUCK_DRIFT = 0.05  # metres, by which a motor that can start has done so
 FRICTION_SHARE, DUTY_STIFFNESS = 0.3, 2.0
 
 
-def slipping_pull(config: Config) -> float:
-    """Gravity's pull in m/s² from which the car may roll at neutral, where a crawl ESC brakes."""
-    throttle = config.throttle
-    return SLIPPING_SHARE * (throttle.braking if throttle.reverse == "crawl" else throttle.coasting)
-
-
 class HillHold:
     """Holds the car where it stopped, by a throttle that grows with the distance it has rolled.
 
@@ -37,7 +31,7 @@ class HillHold:
     def __init__(self, config: Config, slope: SlopeEstimator) -> None:
         throttle, self._slope = config.throttle, slope
         self._coasting, self._lag_s = throttle.coasting, throttle.lag_s
-        self._slipping_pull = slipping_pull(config)
+        self._friction = throttle.braking if throttle.reverse == "crawl" else throttle.coasting
         self.uphill = 0.0  # 1 if it pushes forward, -1 if back, and 0 while it does not hold
         self._base = 0.0  # m/s of throttle, by the slope and the integral of the distance rolled
         self._rolled = 0.0  # metres forward
@@ -46,6 +40,11 @@ class HillHold:
         self._owed_s = 0.0  # of pulses
         self._needed_at = 0.0  # when it last gave any throttle
         self._last: SeenMotion | None = None
+
+    @property
+    def is_too_steep(self) -> bool:
+        """Whether the slope that is known may be more than friction holds at neutral."""
+        return abs(self._slope.pull) > SLIPPING_SHARE * self._friction
 
     @property
     def throttle(self) -> float:
@@ -93,14 +92,14 @@ class HillHold:
             if is_unneeded or self._drift <= -MAX_DRIFT:
                 self.release()
                 self._slope.set_pull(0.0)
-        elif abs(pull) > self._slipping_pull:
+        elif self.is_too_steep:
             self.uphill = -math.copysign(1.0, pull)
             self._base = LEAST_THROTTLE + max(abs(pull) - self._coasting, 0.0) * self._lag_s
             self._rolled = 0.0
         elif abs(self._rolled) > (ROLLED_IF_LEVEL if is_felt_level else ROLLED):
             self.uphill, self._base = -math.copysign(1.0, self._rolled), LEAST_THROTTLE
-            if not pull:
-                self._slope.set_pull(-self.uphill * ROLLING_PULL_SHARE * self._coasting)
+            downhill = max(-self.uphill * pull, ROLLING_PULL_SHARE * self._coasting)
+            self._slope.set_pull(-self.uphill * downhill)
 
     def _follow(self, seen: SeenMotion | None) -> None:
         """Add up the distance that the scans show the car to have rolled since it stopped."""

@@ -11,6 +11,7 @@ from jitney.control.motors import Motors
 from jitney.core.messages import SeenMotion, SpeedAndTurn
 
 CANDIDATES = (0.0, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 1.2, 1.5)  # m/s
+STRONG_GAIN = 1.6  # of one more model, lest a motor that is merely strong seem not to crawl
 WORST_UNTRIED = 1.0  # m/s: the least speed that an uncalibrated motor must be feared to have
 RESOLUTION = 0.15  # m/s, within which the scans cannot tell a least speed from the throttle's own
 # A prediction's error counts beyond so many m/s, plus this share of the speed for a wrong gain.
@@ -36,6 +37,9 @@ class LeastSpeedEstimator:
         if known or throttle.forward_speeds:  # calibration has seen it run so slowly
             feared = known or min(throttle.forward_speeds[0][1], feared)
         self._speeds = [known, *(speed for speed in CANDIDATES if speed > known)]
+        self._gains = [1.0] * len(self._speeds)
+        if not known:
+            self._speeds, self._gains = [0.0, *self._speeds], [STRONG_GAIN, *self._gains]
         self._penalties = [0.0 if speed <= feared else 2 * RULED_OUT for speed in self._speeds]
         self._predictions: list[SpeedAndTurn] = []
         self._last: SeenMotion | None = None
@@ -52,8 +56,9 @@ class LeastSpeedEstimator:
             return
         spells = motors.log.commands_between(last.time, seen.time)
         speed, penalties = motors.fastest(seen.speed, seen.yaw_rate), []
-        for index, least in enumerate(self._speeds):
-            guess = motors.replay(self._predictions[index], spells, least, pull)
+        for index, (least, gain) in enumerate(zip(self._speeds, self._gains, strict=True)):
+            given = spells if gain == 1 else [(motors.scaled(each, gain), s) for each, s in spells]
+            guess = motors.replay(self._predictions[index], given, least, pull)
             error = abs(speed - motors.fastest(guess.speed, guess.turn))
             excess = max(error - TOLERANCE - TOLERANCE_SHARE * speed, 0.0) / ERROR_SCALE
             penalties.append(self._penalties[index] + min(excess**2, MAX_STEP_PENALTY))

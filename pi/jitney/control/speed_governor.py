@@ -21,7 +21,7 @@ from jitney.core.vehicle import STANDING_SPEED, Vehicle
 
 CEILING_SHARE = 1.08  # of the top speed: with a motor that is 10% strong, still under 1.2 times
 OVERSPEED_SHARE = 1.1  # of the top speed, from which it brakes
-CLIMBING_SLEW = 0.2  # m/s of throttle a second that an uphill adds, unless the car is already fast
+CLIMBING_SLEW = 0.2  # m/s of throttle a second that an uphill adds, while the scans show it slow
 # Over the expected speed by so many m/s, and by this share of it, it coasts; and then it brakes.
 COASTING_EXCESS, BRAKING_EXCESS, EXCESS_SHARE = 0.15, 0.3, 0.12
 DOWNHILL_EXCESS = 0.04  # m/s, from which it brakes on a known downhill
@@ -75,6 +75,11 @@ class SpeedGovernor:
     @property
     def is_holding(self) -> bool:
         return self._hold.uphill != 0
+
+    @property
+    def may_roll(self) -> bool:
+        """Whether the car is on a slope where it would not stand by itself."""
+        return self.is_holding or self._hold.is_too_steep
 
     def is_pulsing(self, speed: float) -> bool:
         """Whether the motors are known to be unable to run steadily at this speed."""
@@ -170,10 +175,9 @@ class SpeedGovernor:
             return 0.0
         if now - self.break_away.kicked_at < UNSEEN_S or self._may_leap(now, state):
             return self._predicted(now, state, worst).speed
-        if state.seen and PULSE_THROTTLE < abs(state.seen.speed) < min(
-            worst + RESOLUTION, UNLEARNT_SPEED
-        ):
-            return self._predicted(now, state, abs(state.seen.speed)).speed  # it may not slow
+        speed = abs(state.seen.speed) if state.seen else 0.0
+        if PULSE_THROTTLE < speed < min(worst + RESOLUTION, UNLEARNT_SPEED):  # it may not slow
+            return self._predicted(now, state, speed).speed
         return 0.0
 
     # The stages.
@@ -181,7 +185,8 @@ class SpeedGovernor:
     def _follow_slope(self, now: float, state: StateEstimate) -> None:
         dt, self._time, self._state = min(now - self._time, MAX_STEP_S), now, state
         self._dt = dt
-        self.slope.advance(state.attitude, abs(state.speed) * dt, abs(state.yaw_rate) * dt)
+        distance = 0.0 if self.is_holding else abs(state.speed) * dt
+        self.slope.advance(state.attitude, distance, abs(state.yaw_rate) * dt)
 
     def _driving(
         self, output: DriveCommand, wanted: DriveCommand, state: StateEstimate
@@ -218,7 +223,7 @@ class SpeedGovernor:
     ) -> DriveCommand:
         """Bang-bang control: each motor that cannot run so slowly is on only while too slow."""
         motors, now = self._motors, wanted.time
-        predicted = self._predicted(now, state, self.least_speed.likely)
+        predicted = self._predicted(now, state, self.least_speed.worst)
         if not self._vehicle.steered:  # the gyro knows the turn sooner than the scans
             spells = motors.log.commands_between(state.time, now + motors.log.delay_s)
             turning = SpeedAndTurn(state.speed, state.yaw_rate)
@@ -267,10 +272,9 @@ class SpeedGovernor:
         """The m/s of throttle that make up for the slope this way: negative downhill."""
         needed = -sense * self.slope.pull * self._throttle.lag_s
         is_setting_off = abs(state.speed) < MIN_BRAKED_SPEED
-        is_ahead = (
-            sense * (state.speed - self._reference.rates_at(state.time).speed) > STANDING_SPEED
-        )
-        step = (-CLIMBING_SLEW if is_ahead else CLIMBING_SLEW) * self._dt
+        shown = state.seen or state
+        is_behind = sense * shown.speed < sense * self._reference.rates_at(shown.time).speed
+        step = (CLIMBING_SLEW if is_behind else -CLIMBING_SLEW) * self._dt
         self._climbing = max(
             min(needed, math.inf if is_setting_off else self._climbing + step), 0.0
         )
@@ -317,7 +321,8 @@ class SpeedGovernor:
         worst = self.least_speed.worst
         if worst <= speed or not self._may_leap(now, state):
             return False
-        return abs(self._predicted(now, state, worst).speed) > speed
+        next_cycle = self._throttle.speeding_up * self._dt
+        return abs(self._predicted(now, state, worst).speed) + next_cycle > speed
 
     # What the limits measure.
 

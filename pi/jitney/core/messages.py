@@ -299,6 +299,7 @@ class CommandedMotion:
     turn_limits: tuple[float, float]  # that the steering can reach, with its trims
     pull: float = 0.0  # gravity's acceleration, in m/s² forward
     is_near_slope: bool = False  # on one, or just past one
+    may_roll: bool = False  # if it were left at neutral
     least_speed: float = 0.0  # that any throttle is known to give
     is_stuck: bool = False  # it has stalled, and kicks have not moved it
 

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 from jitney.config import Config
-from jitney.control.hill_hold import slipping_pull
 from jitney.core.messages import (
     CommandedMotion,
     DriveCommand,
@@ -74,7 +73,7 @@ class SafetyTask:
         self._guard = CollisionGuard(Vehicle.from_config(config), self._obstacle_memory)
         self._motion_monitor = MotionMonitor(Vehicle.from_config(config))
         self._witnesses = SpeedWitnesses()
-        self._rolling_pull = slipping_pull(config)
+        self._may_roll = False
         self._armed_at = -math.inf  # when it was last seen to be armed
         topics.estop.listen(self._on_estop)
         topics.pose_jump.listen(self._on_pose_jump)
@@ -119,6 +118,7 @@ class SafetyTask:
             if state:
                 commanded = self._drive.commanded_motion(now, state.time)
                 self._topics.gravity_pull.update(commanded.pull)
+                self._may_roll = commanded.may_roll
                 state = self._with_checked_speed(state, commanded)
                 command = self._guarded_command(now, state, commanded, sensor_fault)
             if state and command:
@@ -248,7 +248,7 @@ class SafetyTask:
         is_teleoperated = topics.teleop.latest is not None and is_driving
         progress, guard_reason = topics.progress.latest, topics.guard_reason.latest
         status = self._modes.status(progress, guard_reason, is_teleoperated)
-        if status.mode is not Mode.DRIVING and abs(topics.gravity_pull.latest) > self._rolling_pull:
+        if status.mode is not Mode.DRIVING and self._may_roll:
             status = replace(status, reason="; ".join(filter(None, (status.reason, WILL_ROLL))))
         topics.status.update(status)
         return status
