@@ -32,6 +32,7 @@ PULSE_THROTTLE = 0.15  # m/s: the least for a pulse, to be well past the dead ba
 MAX_HOLDING_SPEED = 0.25  # m/s uphill, that a motor which may not crawl is allowed in hill hold
 MAX_HELD_SPEED = 0.4  # m/s downhill, that hill hold is left to stop without the brake
 UNLEARNT_SPEED = 0.55  # m/s: a lower least speed shows only in the last moments of a stop
+MIN_PROVING_SPEED = 0.2  # m/s: pulses that keep under less are too small to learn the motor by
 UNSEEN_S = 0.35  # from a change of throttle until the scans have surely shown it
 MAX_STEP_S = 0.1  # that one control cycle counts for
 
@@ -319,7 +320,7 @@ class SpeedGovernor:
     def _may_leap_past(self, now: float, state: StateEstimate, speed: float) -> bool:
         """Whether a motor whose least speed is not yet known may be taking the car past `speed`."""
         worst = self.least_speed.worst
-        if worst <= speed or not self._may_leap(now, state):
+        if not MIN_PROVING_SPEED < speed < worst or not self._may_leap(now, state):
             return False
         next_cycle = self._throttle.speeding_up * self._dt
         return abs(self._predicted(now, state, worst).speed) + next_cycle > speed

@@ -4,6 +4,7 @@
     map_localizer         where the odometry frame lies on a given map (reference_map)
     pose_uncertainty      the drift where no wall holds the pose (open_space, drift_search)
     degeneracy            a bare wall holds no scan along its length, whatever its noise
+    stall                 a car that is driven and does not move (seen_motion)
     global_localization   the pose with no prior (correlative_search, hypothesis_test)
     log_odometry          the same odometry and localisation over a log
 

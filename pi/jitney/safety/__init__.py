@@ -7,5 +7,6 @@ collision_check   the footprint, swept along the stopping path, against the lida
 obstacle_memory   those returns (occluded_walls adds the walls that they hide)
 lidar_cover       a lidar that is covered, as against one in open space
 motion_monitor    a car that moves otherwise than it is told
+speed_witnesses   the scans' speed, checked against the commands and the IMU
 battery           a low or empty battery
 """
