@@ -12,7 +12,7 @@ MARGIN_US = 10.0  # over the break-away that is known
 STEP_US, MAX_KICKS = 50.0, 6  # each kick of a stall is so much harder; then the motor rests
 RETRY_S = 0.45  # between them, which is long enough for the scans to show that one has worked
 REST_S = 1.5  # with no throttle, lest a held motor or its ESC overheat
-BRISK_SPEED, CAUGHT_WITHIN_S = 0.3, 0.8  # m/s by the scans, so shortly before a stall
+BRISK_SPEED, CAUGHT_WITHIN_S = 0.3, 3.0  # m/s by the scans, so shortly before a stall
 STUCK_AFTER_KICKS = 4  # more than mere stiction takes
 
 

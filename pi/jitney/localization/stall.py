@@ -19,6 +19,7 @@ STALLED_SHARE, JOLT_SHARE = 0.7, 0.25  # of the speed: a shortfall that is a sta
 JOLT_MEMORY_S = 1.2
 QUIET_SHARE = 0.35  # of the shake before a jolt: less means that the floor no longer passes
 BRISK_SPEED = 0.4  # m/s, from which the IMU would surely feel a stop, and the floor's shaking
+CAUGHT_SPEED = 0.8  # m/s, from which the IMU does not wait for the scans
 FREED_GAIN, RINGING_S = 0.12, 0.2  # m/s that it feels, once the catch has died away
 
 
@@ -54,7 +55,7 @@ class StallDetector:
         speed = abs(seen.speed) + abs(seen.yaw_rate) * self._lever
         expected = abs(modelled.speed) + abs(modelled.turn) * self._lever
         if self._stalled_at is not None:
-            if speed > FREED_SPEED and seen.time > self._stalled_at:
+            if speed > FREED_SPEED and seen.time > self._stalled_at + RINGING_S:
                 self.reset()
         elif speed > STILL_SPEED + STILL_SHARE * expected or expected < STILL_SPEED:
             self.reset()
@@ -66,7 +67,7 @@ class StallDetector:
                 self._stalled_at = seen.time
 
     def add_attitude(self, attitude: Attitude, speed: float, is_motion_seen: bool) -> None:
-        """Take the IMU's estimate, and the drive model's speed. The scans decide if they can."""
+        """Take the IMU's estimate, and the drive model's speed at its time."""
         samples = self._samples
         samples.append(_Sample(attitude, speed))
         while attitude.time - samples[0].attitude.time > WINDOW_S:
@@ -77,14 +78,16 @@ class StallDetector:
         if shortfall > max(JOLT_SHARE * abs(speed), MIN_SHORTFALL):
             is_new = not self._has_jolted(attitude.time)
             self._jolt = first if is_new else self._jolt
-        if is_motion_seen:
-            return
         if self._stalled_at is None:
             has_stopped = abs(speed) > MIN_SHORTFALL and shortfall > max(
                 STALLED_SHARE * abs(speed), MIN_SHORTFALL
             )
-            if has_stopped or self._has_gone_quiet(attitude, speed):
+            has_stopped = has_stopped or self._has_gone_quiet(attitude, speed)
+            # The scans decide if they can, but a catch at speed would throw their matching off.
+            if has_stopped and (not is_motion_seen or abs(speed) > CAUGHT_SPEED):
                 self._stalled_at = attitude.time
+        elif is_motion_seen:
+            return
         elif first.attitude.time > self._stalled_at + RINGING_S and abs(gained) > FREED_GAIN:
             self.reset()
 
