@@ -20,7 +20,7 @@ from jitney_calibration.dynamics import drive_priors, modelled_speeds, steady_st
 from jitney_calibration.fitting import Fit, Parameters, Prior, fit
 from jitney_calibration.guards import AllRoundGuard
 from jitney_calibration.motion_windows import MotionWindows
-from jitney_calibration.pilot import HARDLY_MOVES, CalibrationPilot, TurnSource
+from jitney_calibration.pilot import CalibrationPilot, TurnSource
 from jitney_calibration.preflight import prepare
 from jitney_calibration.results import Plot, RefusalError, ReportedValue, StepResult
 from jitney_calibration.samples import Samples, between, car_poses
@@ -100,7 +100,7 @@ async def _find_steering(pilot: CalibrationPilot) -> None:
             out = Pose(out.x, 0.0, -out.yaw if bed.known.lidar.upside_down else out.yaw)
             angles = [-angle if bed.known.lidar.upside_down else angle for angle in angles]
         angles.append(math.atan(vehicle.wheelbase * out.yaw / out.x))
-        await _drive_back(pilot, swing)
+        await _drive_back(pilot, swing, out)
     slope, at_neutral = np.polyfit(SWINGS_US, angles, 1).tolist()
     most_deg = math.degrees(abs(slope) * GUESSED_TRAVEL_US)
     if not knows_mirroring or most_deg < 5:
@@ -112,28 +112,22 @@ async def _find_steering(pilot: CalibrationPilot) -> None:
 async def _drive_mirrored_arcs(pilot: CalibrationPilot) -> None:
     """Drive arcs that are as tight to each side, so that tyre scrub is not taken for the y."""
     for swing in EVEN_SWINGS_US:
-        await _drive_out(pilot, swing)
-        await _drive_back(pilot, swing)
+        await _drive_back(pilot, swing, await _drive_out(pilot, swing))
 
 
 async def _drive_out(pilot: CalibrationPilot, swing_us: float) -> Pose:
     """Drive a stride forward with the steering so far from neutral, and return the move."""
-    stride, turning = pilot.bed.area.stride, _steering_at(pilot, swing_us)
+    turning = _steering_at(pilot, swing_us)
     with pilot.armed():
         await pilot.hold(0.0, turning, 0.25)
-        before = pilot.state.pose
-        await pilot.drive_to(pilot.crawl, 1.05 * stride, turning)
-    out = before.step_to(pilot.state.pose)
-    if out.x < 0.2 * stride:
-        raise RefusalError(HARDLY_MOVES)
-    return out
+        return await pilot.drive_arc(1.05 * pilot.bed.area.stride, turning)
 
 
-async def _drive_back(pilot: CalibrationPilot, swing_us: float) -> None:
+async def _drive_back(pilot: CalibrationPilot, swing_us: float, out: Pose) -> None:
     """Retrace an arc on the same steering pulse, which needs no knowledge of the steering."""
     await pilot.bed.runtime.sleep(0.2)
     with pilot.armed():
-        await pilot.drive_to(-pilot.crawl, 0.0, _steering_at(pilot, swing_us))
+        await pilot.retrace_arc(out, _steering_at(pilot, swing_us))
     await pilot.bed.runtime.sleep(0.2)
 
 

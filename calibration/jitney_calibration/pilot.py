@@ -23,6 +23,8 @@ MIN_REST_S = 0.32  # for the scans to show the end of the last move
 LONGEST_STOP_S = 6.0  # a car that still rolls after this is being driven, or is on a slope
 STILL_SPEED = 0.025  # m/s, and twice that in rad/s
 DETOUR = 1.4  # times the way along the lane: a car that has gone farther is not heading along it
+EARLY_WARNING = 0.8  # of `coasting`: at 1 m/s, some five ticks before the guard would act
+HEADING_LEVER = 0.7  # metres that a radian of heading counts for, on the way back to the origin
 LANE_MARGIN = 0.35  # metres between each end of the lane and the edge of the cleared floor
 MIN_VOLTAGE_SHARE = 0.75  # of the highest seen on arming; a battery that sags further is flat
 STEADY_S = 0.85  # before this the car still speeds up, and its stop would understate `coasting`
@@ -144,10 +146,37 @@ class CalibrationPilot:
             await self.drive(0.0, turn)
 
     async def drive_to(self, speed: float, to: float, turning: TurnSource) -> None:
-        """Drive at `speed`, and coast to rest near x = `to`.
+        """Drive at `speed`, steering by `turning()` at each tick, and rest near x = `to`."""
+        await self._drive_on(speed, lambda pose: math.copysign(1.0, speed) * (to - pose.x), turning)
 
-        `turning()` gives the steering at each tick. It gives up after far more time or distance
-        than this should take. A stop from a steady speed updates the deceleration, `coasting`.
+    async def drive_arc(self, length: float, turning: TurnSource) -> Pose:
+        """Crawl about so many metres forward, and return the move. Refuses if it is far shorter."""
+        start = self.state.pose
+        await self._drive_on(self.crawl, lambda pose: length - start.distance_to(pose), turning)
+        if (move := start.step_to(self.state.pose)).x < length / 4:
+            raise RefusalError(HARDLY_MOVES)
+        return move
+
+    async def retrace_arc(self, move: Pose, turning: TurnSource) -> None:
+        """Back along the arc of that move, to where it is nearest the origin in place and heading.
+
+        So the errors of many arcs do not add up.
+        """
+        bend = HEADING_LEVER * move.yaw / move.x
+
+        def remaining(pose: Pose) -> float:
+            along = pose.x * math.cos(pose.yaw) + pose.y * math.sin(pose.yaw)
+            return (along + bend * HEADING_LEVER * pose.yaw) / (1 + bend**2)
+
+        await self._drive_on(-self.crawl, remaining, turning)
+
+    async def _drive_on(
+        self, speed: float, remaining: Callable[[Pose], float], turning: TurnSource
+    ) -> None:
+        """Drive at `speed`, and coast to rest near the pose at which no metres are `remaining`.
+
+        It gives up after far more time or distance than this should take. A stop from a steady
+        speed updates the estimated deceleration, `coasting`.
         """
         speed = self.limited_speed(speed)
         if speed < 0 and self.is_steered:  # in case the ESC takes the first pulse for a brake
@@ -155,15 +184,14 @@ class CalibrationPilot:
             await self.hold(0.0, turning, TAP_S)
             if self._starter.is_hopping:  # or else the tap and the first hop would add up
                 await self.coast_to_rest(turning())
-        began, sense = self.bed.now, math.copysign(1.0, speed)
-        start, due_s = self.state.pose, abs((to - self.state.pose.x) / speed)
-        farthest = DETOUR * abs(to - start.x) + 0.1
+        began, start = self.bed.now, self.state.pose
+        due_s, farthest = abs(remaining(start) / speed), DETOUR * abs(remaining(start)) + 0.1
         while self.bed.now < began + 1 + due_s * (3 if self._starter.is_hopping else 2):
             if start.distance_to(self.state.pose) > farthest:
                 break
             # The lidar shows a change of speed late.
             likely = max(abs(self.state.speed), min(abs(speed), 2 * (self.bed.now - began)))
-            if sense * (to - self.state.pose.x) < likely**2 / (2 * self.coasting):
+            if remaining(self.state.pose) < likely**2 / (2 * self.coasting):
                 break
             await self.drive(speed, turning())
         cut, is_steady = self.state, self.bed.now - began > STEADY_S
@@ -183,6 +211,14 @@ class CalibrationPilot:
         while self.bed.now < end and (to - self.state.pose.yaw) / yaw_rate > 0.2:
             await self.drive(0.0, yaw_rate)
         await self.coast_to_rest()
+
+    def is_near_guard(self, requested: SpeedAndTurn) -> bool:
+        """Whether the guard is about to forbid this motion, going by a car that coasts farther."""
+        scan, report = self.bed.topics.scan.latest, self.bed.topics.board.latest
+        coasting = EARLY_WARNING * self.coasting
+        return not (scan and report) or bool(
+            self.guard.stop_reason(scan, self.state, requested, coasting, report)
+        )
 
     def limited_speed(self, speed: float) -> float:
         """This speed, cut to the guard's limit for its direction, and to 1 m/s in reverse."""

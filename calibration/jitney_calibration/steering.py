@@ -14,7 +14,7 @@ from jitney_calibration.dynamics import modelled_yaw_rates, servo_priors
 from jitney_calibration.fitting import Fit, Parameters, Prior, fit
 from jitney_calibration.guards import PathGuard
 from jitney_calibration.motion_windows import MotionWindows
-from jitney_calibration.pilot import HARDLY_MOVES, CalibrationPilot
+from jitney_calibration.pilot import CalibrationPilot
 from jitney_calibration.preflight import prepare
 from jitney_calibration.results import Plot, RefusalError, ReportedValue, StepResult
 from jitney_calibration.samples import Samples
@@ -23,6 +23,8 @@ from jitney_calibration.testbed import Testbed
 STEP_US = 70  # between arcs: a smaller step strains the servo less, but takes longer
 WIDEST_US = 700  # from neutral: as far as the board's pulses go
 END_STOP_SHARE = 0.35  # of the angle that a step should add; less means that it is at the stop
+PLAY_SHARE = 0.2  # of a step: an arc that differs by more on the way back shows play
+USUAL_LOCK = math.radians(14)  # a stop at any less is doubted
 WEAVE_S = 0.45  # to each side
 SHARES = 0.25, 0.5, 0.75, 1.0  # of the steering limit, at which car.toml holds the curve
 SCALE_US = 500  # the curve's unit of pulse, which keeps its coefficients near 1
@@ -55,29 +57,38 @@ async def _find_end_stop(pilot: CalibrationPilot, side: int) -> float:
     """
     known = pilot.bed.known
     step = side * STEP_US * math.radians(known.vehicle.max_steer_deg) / known.steering.travel_us
-    reached, gain = 0.0, step
+    reached, has_play, stalled_at = 0.0, False, 0
     for count in range(2, WIDEST_US // STEP_US + 1):
-        if (
-            not SHORTEST_US - STEP_US / 2
-            < PulseMap(known).steering_us(count * step)
-            < LONGEST_US + STEP_US / 2
-        ):
+        pulse_us = PulseMap(known).steering_us(count * step)
+        if not SHORTEST_US - STEP_US / 2 < pulse_us < LONGEST_US + STEP_US / 2:
             break
-        turning = partial(float, count * step)
-        await pilot.hold(0.0, turning, 0.3 if count == 2 else 0.08)
-        before = pilot.state.pose
-        await pilot.drive_to(pilot.crawl, 0.75 * pilot.bed.area.stride, turning)
-        out = before.step_to(pilot.state.pose)  # in reverse, wheels with play flop to and fro
-        await pilot.drive_to(-pilot.crawl, 0.0, turning)
-        if out.x < 0.2 * pilot.bed.area.stride:
-            raise RefusalError(HARDLY_MOVES)
-        angle = math.atan(
-            known.vehicle.wheelbase * 2 * math.sin(out.yaw / 2) / math.hypot(*out[:2])
-        )
-        if count > 2 and (angle - reached) / gain < END_STOP_SHARE:
+        out, back = await _retraced_arc(pilot, count * step, 0.3 if count == 2 else 0.08)
+        has_play |= abs((out - back) / step) > PLAY_SHARE
+        angle, gain = (out + back) / 2, reached / ((stalled_at or count) - 1) or step
+        steps = count - stalled_at + 1 if stalled_at else 1
+        if count == 2 or (angle - reached) / (steps * gain) >= END_STOP_SHARE:
+            reached, stalled_at = angle, 0
+        elif stalled_at or not (has_play or abs(angle) < USUAL_LOCK):
             break
-        reached, gain = angle, angle / count or step
-    return abs((count - 2) * step)
+        else:  # play may have taken up that step, so one more must show the same
+            stalled_at = count
+    return abs(((stalled_at or count) - 2) * step)
+
+
+async def _retraced_arc(pilot: CalibrationPilot, turn: float, wait_s: float) -> tuple[float, float]:
+    """Drive an arc out and back on one steering command. Returns the angle that each way shows."""
+    turning, stride = partial(float, turn), pilot.bed.area.stride
+    await pilot.hold(0.0, turning, wait_s)
+    arc = await pilot.drive_arc(0.75 * stride, turning)
+    end = pilot.state.pose
+    await pilot.retrace_arc(arc, turning)
+    retraced = pilot.state.pose.step_to(end)
+    moves = arc, retraced if retraced.x > 0.2 * stride else arc
+    wheelbase = pilot.bed.known.vehicle.wheelbase
+    out, back = (
+        math.atan(wheelbase * 2 * math.sin(yaw / 2) / math.hypot(x, y)) for x, y, yaw in moves
+    )
+    return out, back
 
 
 async def _weave(pilot: CalibrationPilot, speed: float, to: float, swing: float) -> None:

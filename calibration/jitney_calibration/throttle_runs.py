@@ -163,23 +163,29 @@ class ThrottleRuns:
     ) -> Run:
         """Hold one pulse for `seconds`, or up to twice that while the car slows after its kick."""
         pilot, began, trail = self._pilot, self._pilot.bed.now, list[tuple[float, float]]()
-        most = min(most, OVERSPEED * abs(pilot.limited_speed(sense * math.inf)))
+        limit = OVERSPEED * abs(pilot.limited_speed(sense * math.inf))
         kick_us = max(offset_us, self._start.sure_us(sense)) if kick else offset_us
+        is_near_guard = False
         while (elapsed_s := pilot.bed.now - began + 1e-6) < 2 * seconds:
             seen = sense * pilot.state.speed
             trail.append((elapsed_s, sense * pilot.state.pose.x))
             # The scans show a rising speed late.
             likely = max(seen, 0.0) + min(1.6 * pilot.crawl, 2 * max(STEADY_S - elapsed_s, 0.0))
-            if seen > most or self._room(sense) < likely**2 / (2 * pilot.coasting):
+            is_from_kick = kick_us > offset_us and (
+                elapsed_s < KICK_S + AVERAGED_S or _is_slowing(trail, elapsed_s)
+            )
+            is_too_fast = seen > most or (seen > limit and not is_from_kick)
+            if is_too_fast or is_near_guard or self._room(sense) < likely**2 / (2 * pilot.coasting):
                 return Run(offset_us, seen, elapsed_s > SHORTEST_RUN_S)
             if elapsed_s > seconds and not _is_slowing(trail, elapsed_s):
                 break
             speed = pilot.limited_speed(sense * max(seen, min(expected, likely), 0.1))
-            await self._send(sense, kick_us if elapsed_s < KICK_S else offset_us, speed)
+            sent = await self._send(sense, kick_us if elapsed_s < KICK_S else offset_us, speed)
+            is_near_guard = seen > pilot.crawl and pilot.is_near_guard(sent)
         return Run(offset_us, _speed_until(trail, trail[-1][0]))
 
-    async def _send(self, sense: int, offset_us: float, speed: float) -> None:
-        """Give the motors a pulse for one tick, and keep to the lane at about `speed`."""
+    async def _send(self, sense: int, offset_us: float, speed: float) -> SpeedAndTurn:
+        """Give a pulse for one tick, keeping to the lane at about `speed`. Returns that motion."""
         pilot, vehicle = self._pilot, self._pilot.bed.known.vehicle
         turn, offsets = pilot.lane_keeper(speed)(), [offset_us]
         if not pilot.is_steered:  # by a share of the pulse past the edge, so that no wheel stops
@@ -187,6 +193,7 @@ class ThrottleRuns:
             spread_us = share * max(offset_us - self.edges[sense].high, 0.0)
             offsets = [offset_us - spread_us, offset_us + spread_us]
         await pilot.send_offsets([sense * each for each in offsets], SpeedAndTurn(speed, turn))
+        return SpeedAndTurn(speed, turn)
 
     def _room(self, sense: int) -> float:
         """Metres from the car to the end of the lane, that way."""

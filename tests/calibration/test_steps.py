@@ -17,7 +17,13 @@ from jitney_calibration.operators import Question
 from jitney_calibration.results import RefusalError
 from jitney_calibration.samples import read_samples
 from jitney_calibration.steps import ALL, fit_step
-from jitney_tools.bench.calibration import TOLERANCES, calibration_errors, discrete_settings
+from jitney_tools.bench.calibration import (
+    TOLERANCES,
+    calibration_errors,
+    discrete_settings,
+    random_car,
+    random_chassis_flaws,
+)
 from jitney_tools.cli.calibrate import calibrate_simulated_car
 from jitney_tools.cli.calibration_writer import CalibrationWriter
 from jitney_tools.setup.parts import check_tilt
@@ -284,6 +290,15 @@ def test_eccentric_wheels_springs_and_play_are_no_cause_to_refuse(tmp_path):
     assert found.lidar.y == pytest.approx(-0.05, abs=0.015)
     assert any("tilt could not be measured" in line for line in case.words)
     assert found.lidar.tilt_deg is None and not list(check_tilt(found))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [11, 17])
+def test_hops_keep_to_the_cleared_floor_and_play_is_no_end_stop(tmp_path, seed):
+    parts = Parts(flaws=Flaws(**random_chassis_flaws(seed)), physics="mujoco")
+    case = Case(tmp_path, random_car(seed), seed=seed, parts=parts)
+    found = case.run("lidar", "throttle", "steering")
+    assert found.vehicle.max_steer_deg == pytest.approx(case.actual.vehicle.max_steer_deg, abs=2)
 
 
 def test_a_tilted_lidar_in_a_large_room_is_not_misled_and_is_told_to_be_levelled(tmp_path):
