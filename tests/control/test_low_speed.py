@@ -72,3 +72,12 @@ def test_a_car_caught_in_a_bare_corridor_counts_no_travel_and_says_so():
     assert progress.outcome is MissionOutcome.FAILED and "it is stuck" in progress.reason
     assert simulation.time < 30 and robot.pose_errors[-1] < 0.7
     assert min(command.speed for command in commands) < 0  # it has tried to back out
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_car_with_no_imu_keeps_its_pose_when_caught_at_speed(seed):
+    options = {"settings": {"imu": {"enabled": False}}, "faults": [("caught", 3.0, 9)]}
+    with scene([(9, 2)], floor(10, 4, []), (1, 2, 0), seed=seed, **options) as simulation:
+        simulation.begin()
+        simulation.advance(4.5)
+    assert simulation.robots[0].pose_errors[-1] < 0.25

@@ -16,7 +16,7 @@ from jitney.core.messages import PointCloud, Scan
 from jitney.localization.degeneracy import without_false_hold
 from jitney.localization.deskew import deskewed
 from jitney.localization.ekf import OdometryEkf, ProcessNoise
-from jitney.localization.icp import GOOD_FIT, ScanMatch, match_scan_or_search
+from jitney.localization.icp import GOOD_FIT, ScanMatch, match_scan, match_scan_or_search
 from jitney.localization.open_space import OpenSpaceDetector
 from jitney.localization.surfels import add_surfels, empty_map, scan_surfels
 from jitney.perception.floor_filter import FloorFilter
@@ -36,6 +36,10 @@ MAX_DESKEWS, MAX_RESIDUAL_SKEW = 3, 0.02  # passes; radians of error over one sw
 PARTIAL_SCAN_SHARE = 0.35  # of the usual number of surfels: fewer is a fragment of a turn
 OUTLIER_FIT_DROP = 0.12  # below the usual fit: a scan that fits worse may be torn
 MAX_OUTLIER_SCANS = 2  # in a row; with more, it is the view that has changed
+# A match that fits so much worse, with this share of the last one's hold ahead, may be of a catch.
+CAUGHT_FIT_DROP, CAUGHT_HOLD_SHARE = 0.03, 0.5
+CAUGHT_STEP, MAX_CAUGHT_TRIES = 0.1, 4  # metres between the places where it may have stopped
+MAX_CAUGHT_STEP = 1.0  # metres from the last good scan, beyond which they are not tried
 BLACKOUT_S = 0.8  # with no valid scan for so long, the car may have been carried
 KIDNAP_FIT_DROP = 0.15  # below the usual fit, after a blackout: then it probably was
 
@@ -101,6 +105,12 @@ def _walls_first(surfels: Matrix, trusts: Indices) -> tuple[Matrix, int]:
     return np.vstack([surfels[trusts == Trust.WALL], doubtful]), len(doubtful)
 
 
+def _hold_ahead(match: ScanMatch) -> float:
+    """A match's information along the car's heading."""
+    heading = np.array([math.cos(match.pose.yaw), math.sin(match.pose.yaw)])
+    return float(heading @ match.information[:2, :2] @ heading)
+
+
 class _ScanQualityGate:
     """Rejects scans that have far fewer surfels, or fit far worse, than recent ones.
 
@@ -155,6 +165,7 @@ class LidarOdometry:
         self._floor_filter = floor_filter
         self._local_map = empty_map()
         self._keyframe_pose = Pose()
+        self._held_match = ScanMatch(Pose(), np.zeros((3, 3)), 0.0)
         self._keyframe_count = 0
         self._quality = _ScanQualityGate()
         self._travelled, self._last_valid_at = 0.0, time
@@ -175,6 +186,8 @@ class LidarOdometry:
         # 2. Deskew, match by ICP, and update the EKF.
         matched = self._deskew_and_match(scan, dead_reckoning, ignored)
         match = matched.match
+        if not self._has_lost_its_hold(match):
+            self._held_match = match
 
         # 3. Set the floor's returns apart, now that the pose shows which lines have stayed put.
         labels, surfel_labels = self._label_floor(matched, middle)
@@ -242,6 +255,7 @@ class LidarOdometry:
             )
             if self._floor_filter:  # on the car, whose lidar is noisier than a log's
                 match = without_false_hold(match, trusted, guess)
+                match = self._or_as_if_caught(match, scan, guess)
 
             # Update the EKF, always from the prediction, so that the scan counts only once.
             self.ekf = predicted.updated(match)
@@ -251,6 +265,32 @@ class LidarOdometry:
             if abs(change) * (scan.time - float(scan.times[0])) < MAX_RESIDUAL_SKEW:
                 break
         return _MatchedScan(points, surfels, trusted, lines, match)
+
+    def _has_lost_its_hold(self, match: ScanMatch) -> bool:
+        """Whether a match fits a little worse than usual, and no longer holds the heading's way."""
+        is_worse = match.fit < self._quality.mean_fit - CAUGHT_FIT_DROP
+        return is_worse and _hold_ahead(match) < CAUGHT_HOLD_SHARE * _hold_ahead(self._held_match)
+
+    def _or_as_if_caught(self, match: ScanMatch, scan: Scan, guess: Pose) -> ScanMatch:
+        """The match, or a better one of a car that has stopped dead since the last good scan.
+
+        Walls along the way fit either, so such a miss is too slight for the wide search.
+        """
+        last = self._held_match.pose
+        step = last.distance_to(guess)
+        if not CAUGHT_STEP < step < MAX_CAUGHT_STEP or not self._has_lost_its_hold(match):
+            return match
+        standing = np.array([[scan.times[0], 0.0, 0.0, 0.0], [scan.time, 0.0, 0.0, 0.0]])
+        surfels = scan_surfels(deskewed(scan, standing), *scan.origin)
+        spread = np.diag([CAUGHT_STEP, CAUGHT_STEP, CAUGHT_STEP]) ** 2
+        places = np.linspace(last, guess, math.ceil(step / CAUGHT_STEP), endpoint=False).tolist()
+        tries = [
+            match_scan(self._local_map, self._travelled, surfels, Pose(*place), spread)
+            for place in places[:MAX_CAUGHT_TRIES]
+        ]
+        best = max(tries, key=lambda each: each.fit)
+        is_better = best.fit > match.fit + CAUGHT_FIT_DROP
+        return best._replace(from_wide_search=True) if is_better else match
 
     def _without_floor(
         self, scan: Scan, points: Matrix, surfels: Matrix, pose: Pose
