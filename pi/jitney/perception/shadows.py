@@ -19,7 +19,11 @@ from jitney.perception.sweep import HEADING, RANGE, TIME, Sweep, X, Y
 COS, SIN, LOST, RARITY, DEPTH = range(3, 8)
 
 MAX_LOST = 40  # samples: a wider hole is a window or open space
-SAME_WALL = 0.15  # the share by which the ranges to either side may differ; edges lose samples too
+SAME_WALL = 0.15  # the share by which the ranges to either side may differ, or else it is an edge
+# A packed sample is lost if its range is far from its neighbour's, as by a ghost or at an edge.
+LOST_BY_A_GHOST, LOST_AT_AN_EDGE = 2, 2
+EDGE_WIDTH = 0.025  # metres beside an edge that the lidar's beam and its camera do not both see
+NEAR_EDGE = 2.0  # metres: a hole by a nearer edge is taken for a gap between two things
 NEIGHBORS = 30  # samples to each side of a hole, which show how many are being lost there
 COUNTS_MEMORY_S = 4.0  # the time constant of the counts of holes
 MAX_RARITY = 6.5  # so that no single hole is proof
@@ -70,12 +74,15 @@ class ShadowDetector:
         """(N, 2) points: the nearest place where each thing that casts a shadow may stand."""
         return self._suspects[:, 1:]
 
-    def update(self, sweep: Sweep, car: Pose) -> Matrix:
-        """Take in a sweep's new holes, and return the (N, 2) things whose place they settle."""
+    def update(self, sweep: Sweep, believed: Vector, car: Pose) -> Matrix:
+        """Take in a sweep's new holes, and return the (N, 2) things whose place they settle.
+
+        `believed` has each beam's range, or 0 if it has no return or that may be a ghost.
+        """
         now = sweep.beams[-1, TIME]
         turns = (sweep.last - sweep.first) * sweep.step / math.tau
         self._counts *= math.exp(-turns * sweep.turn_s / COUNTS_MEMORY_S)
-        new = _holes_in(sweep, self._counts)
+        new = _holes_in(sweep, believed, self._counts)
         old = self._holes[self._holes[:, TIME].searchsorted(now - (TURNS + 1) * sweep.turn_s) :]
         suspects, placed = _things_behind(new, old, sweep, self._footprint, car)
         self._holes = np.concatenate((old, new))
@@ -85,43 +92,58 @@ class ShadowDetector:
 
 
 @kernel
-def _holes_in(sweep: Sweep, counts: Vector) -> Matrix:
-    """The runs of lost samples that end among the new beams, with one wall to both sides: (N, 8).
+def _holes_in(sweep: Sweep, believed: Vector, counts: Vector) -> Matrix:
+    """The runs of lost samples that end among the new beams, and that may be shadows: (N, 8).
 
-    It adds the new returns and holes to `counts`.
+    A run goes on through returns that are not `believed`. It adds the new returns and holes to
+    `counts`.
     """
     beams, holes, count = sweep.beams, np.empty(((sweep.last - sweep.first) // 2 + 1, 8)), 0
-    before = -MAX_LOST - 2
-    for after in range(sweep.last):
-        if beams[after, RANGE] == 0:
+    before, strays = -1, 0
+    for right in range(sweep.last):
+        if believed[right] == 0:
+            strays += beams[right, RANGE] > 0
             continue
-        lost, left, before = after - before - 1, before, after
-        counts[0] += after >= sweep.first
-        if after < sweep.first or not 0 < lost <= MAX_LOST:
+        left, lost, explained = before, right - before - 1 - strays, LOST_BY_A_GHOST * strays
+        before, strays = right, 0
+        counts[0] += right >= sweep.first
+        if right < sweep.first or left < 0 or not explained < lost <= MAX_LOST:
             continue
-        depth = min(beams[left, RANGE], beams[after, RANGE])
-        if abs(beams[left, RANGE] - beams[after, RANGE]) < SAME_WALL * depth:
+        if not _is_an_edge(believed[left], believed[right], lost, sweep.step):
             counts[lost] += 1
-            hole, middle = holes[count], (left + after) // 2
-            across = wrap_angle(beams[after, HEADING] - beams[left, HEADING])
+            hole, middle = holes[count], (left + right) // 2
+            across = wrap_angle(beams[right, HEADING] - beams[left, HEADING])
             heading = beams[left, HEADING] + across / 2
             hole[TIME], hole[X], hole[Y] = beams[middle, TIME], beams[middle, X], beams[middle, Y]
             hole[COS], hole[SIN] = math.cos(heading), math.sin(heading)
-            chance = max(counts[lost] / max(counts[0], 1.0), _local_chance(beams, left, after))
-            hole[LOST], hole[RARITY], hole[DEPTH] = lost, min(-math.log(chance), MAX_RARITY), depth
+            hole[LOST], hole[DEPTH] = lost, min(believed[left], believed[right])
+            nearby = _share_lost_beside(beams, believed, left, right)
+            chance = max(counts[lost] / max(counts[0], 1.0), max(1 - nearby, 0.3) * nearby**lost)
+            hole[RARITY] = min(-math.log(chance), MAX_RARITY)
             count += hole[RARITY] > KEPT_RARITY
     return holes[:count]
 
 
 @no_alloc_helper
-def _local_chance(beams: Matrix, left: int, right: int) -> float:
-    """The chance of the hole between two returns, were samples lost at random as those nearby."""
+def _is_an_edge(one: float, other: float, lost: int, step: float) -> bool:
+    """Whether a hole between returns at these ranges may be only the edge of the nearer thing."""
+    depth = min(one, other)
+    if abs(one - other) < SAME_WALL * depth:
+        return False
+    return depth < NEAR_EDGE or lost <= LOST_AT_AN_EDGE + EDGE_WIDTH / (depth * step)
+
+
+@no_alloc_helper
+def _share_lost_beside(beams: Matrix, believed: Vector, left: int, right: int) -> float:
+    """The share of the samples to either side of a hole that are lost, but not through a ghost."""
     lost = samples = 0
-    for i in range(max(left - NEIGHBORS, 0), min(right + NEIGHBORS + 1, len(beams))):
-        if not left <= i <= right:
-            lost, samples = lost + (beams[i, RANGE] == 0), samples + 1
-    share = lost / (samples + 1)
-    return float(max(1 - share, 0.3) * share ** (right - left - 1))
+    for i in range(max(left - NEIGHBORS, 1), min(right + NEIGHBORS + 1, len(beams) - 1)):
+        is_by_a_ghost = False
+        for j in range(i - 1, i + 2):
+            is_by_a_ghost |= believed[j] != beams[j, RANGE]
+        if not left <= i <= right and not is_by_a_ghost:
+            lost, samples = lost + (believed[i] == 0), samples + 1
+    return lost / (samples + 1)
 
 
 @kernel

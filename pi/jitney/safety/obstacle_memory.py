@@ -68,11 +68,11 @@ class ObstacleMemory:
             pose_at(self._history.rows, scan.time),
             segments_of(scan.angles, scan.ranges),
         )
-        self._track_thin_things(scan, segments, car)
         least = least_returns_for(self._thin.ghost_rates.by_sector(), car.yaw)
         if self._thin.ghost_rates.are_known:
             self.least_returns = least
         believed = replace(scan, ranges=believed_ranges(scan.angles, scan.ranges, segments, least))
+        self._track_thin_things(scan, segments, believed.ranges, car)
         seen, lidar = deskewed(believed, self._history.rows), car.compose(Pose(*scan.origin))
         self._memory, points = _updated_memory(
             self._memory, seen, lidar, scan.time, self._reach, self._blocked
@@ -80,13 +80,13 @@ class ObstacleMemory:
         suspects = self._shadows.suspects if self._shadows else NO_POINTS
         self._points = np.concatenate((points, self._thin.points(), suspects))
 
-    def _track_thin_things(self, scan: Scan, segments: Matrix, car: Pose) -> None:
+    def _track_thin_things(self, scan: Scan, segments: Matrix, believed: Vector, car: Pose) -> None:
         """Look for thin things, and for their shadows, in the part of the scan that is new."""
         sweep = sweep_after(self._swept_to, scan, self._history.rows)
         if sweep.first == sweep.last:
             return
         self._swept_to, tail = sweep.beams[sweep.last - 1, TIME], slice(-len(sweep.beams), None)
-        placed = self._shadows.update(sweep, car) if self._shadows else NO_POINTS
+        placed = self._shadows.update(sweep, believed[tail], car) if self._shadows else NO_POINTS
         sectors = ((scan.angles[tail] + math.pi) * (SECTORS / math.tau)).astype(int) % SECTORS
         self._thin.update(sweep, segments[tail], self._blocked[sectors], placed)
 
