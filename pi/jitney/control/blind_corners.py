@@ -17,10 +17,12 @@ WALKING_SPEED = 1.5  # m/s
 BODY_RADIUS = 0.25  # metres
 NOTICING_S = 0.25  # from someone's coming into view until they are tracked
 LOOK_BACK = 0.3  # metres: whoever has come into view since the car was there may yet be unnoticed
+SEEN_SINCE = 0.9  # metres: a place that it saw from so far back, as behind a post, holds no one
 LEAST_SPEED = 0.6  # m/s: there is always a nearer shadow, and a car this slow stops within 0.4 m
 SPACING = 0.15  # metres between the lanes, between the viewpoints, and along a lane
 HIDING_STEPS = 8  # along a lane, that must all be hidden: whoever crosses a lesser shadow was seen
 WALLS_AGE_S = 0.6  # the costmap is taken from so long ago, before it marked a new walker's legs
+_Eye = tuple[float, float, float, float]  # the car's x and y, and the unit vector of its way back
 
 
 class _Stopping(NamedTuple):
@@ -31,7 +33,7 @@ class _Stopping(NamedTuple):
     reaction_s: float  # from their coming into view until it brakes
     braking: float
     slowing: float  # m/s², with which it plans to reach a limit
-    back: float  # `LOOK_BACK`, negated in reverse
+    direction: float  # 1 forward, -1 in reverse
 
 
 class BlindCornerLimit:
@@ -52,7 +54,7 @@ class BlindCornerLimit:
             vehicle.reaction_s + NOTICING_S,
             vehicle.braking,
             SLOWING_SHARE * vehicle.coasting,
-            LOOK_BACK * path.direction,
+            float(path.direction),
         )
         _limit_speeds(path.rows, walls.local(path.rows[:, :DISTANCE].copy()), walls, stopping)
 
@@ -84,10 +86,8 @@ def _safe_speed(
     It must stop short of each lane, or else be at rest before the phantom gets to its path.
     """
     last_lane, yaw = -math.inf, poses[here, YAW]
-    eye = (
-        poses[here, X] - stopping.back * math.cos(yaw),
-        poses[here, Y] - stopping.back * math.sin(yaw),
-    )
+    back = -stopping.direction * math.cos(yaw), -stopping.direction * math.sin(yaw)
+    eye = poses[here, X], poses[here, Y], back[0], back[1]
     for lane in range(here + 1, len(rows)):
         if rows[lane, DISTANCE] - last_lane < SPACING:
             continue
@@ -112,7 +112,7 @@ def _safe_speed(
 def _nearest_hiding_place(
     poses: Matrix,
     walls: Clearance,
-    eye: tuple[float, float],
+    eye: _Eye,
     lane: int,
     side: float,
     farthest: float,
@@ -127,7 +127,11 @@ def _nearest_hiding_place(
         x, y = poses[lane, X] + aside * dx, poses[lane, Y] + aside * dy
         if distance_at(walls, x, y) < BODY_RADIUS:
             break
-        hidden = hidden + 1 if _is_hidden(walls, eye[0], eye[1], x, y) else 0
+        is_hidden = True
+        for back in (LOOK_BACK, SEEN_SINCE):
+            from_x, from_y = eye[0] + back * eye[2], eye[1] + back * eye[3]
+            is_hidden = is_hidden and _is_hidden(walls, from_x, from_y, x, y)
+        hidden = hidden + 1 if is_hidden else 0
         if hidden == HIDING_STEPS:
             return aside - (HIDING_STEPS - 1) * SPACING
         aside += SPACING

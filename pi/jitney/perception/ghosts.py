@@ -16,7 +16,7 @@ RETURNS, WIDTH, STANDS_OUT = range(3)  # the columns of `segments_of`
 
 # Segmentation. Lengths are in metres.
 LOOK_BACK = 4  # returns, so that a ghost or a leg does not split the wall behind it
-MAX_GAP = 0.12  # across the beams, between two returns of one surface
+MAX_GAP, MAX_GAP_SAMPLES = 0.12, 16  # across the beams, between two returns of one surface
 RANGE_NOISE, RANGE_NOISE_SHARE = 0.025, 0.01  # between two returns: in metres, and of the range
 MAX_SLANT, MAX_SLANT_DEPTH = 5.0, 0.06  # a surface recedes so much for each metre across; at most
 EDGE_SAMPLES = 3  # beside a segment, in which a nearer return may be hiding the rest of it
@@ -30,6 +30,7 @@ CHANCE_GHOSTS = 2.0  # so many in one direction may be a walker's heel, and are 
 CLEAN_RATE = 1.5e-4  # about one a second: a lidar with fewer has every return believed
 BELIEVED_RATE = 3e-5  # of the ghosts that a noisier lidar may get believed
 MAX_LEAST_RETURNS = 6  # a walker's leg gives so many at 3 m
+DAZZLED = 4  # returns, which are needed once a hundredth of the samples are ghosts
 UNTRIED_RETURNS, TRIAL_S = 3, 0.5  # are needed of a lidar whose ghosts have been counted less long
 
 
@@ -63,6 +64,12 @@ class GhostRates:
 def untried_lidar() -> Indices:
     """The returns that a segment needs in each sector, until the ghosts have been counted."""
     return np.full(SECTORS, UNTRIED_RETURNS, np.int64)
+
+
+def is_dazzled(least_returns: Indices, bearing: float) -> bool:
+    """Whether so many ghosts come from within 20° of a bearing that thin things are found late."""
+    middle = round(bearing / math.tau * SECTORS)
+    return bool(least_returns.take(range(middle - 2, middle + 2), mode="wrap").max() >= DAZZLED)
 
 
 def without_ghosts(scan: Scan, least_returns: Indices) -> Scan:
@@ -131,10 +138,11 @@ def _apart(angles: Vector, ranges: Vector, i: int, j: int) -> tuple[float, float
 
 @no_alloc_helper
 def _are_one_surface(angles: Vector, ranges: Vector, i: int, j: int) -> bool:
-    """Whether two returns are near enough to each other to be from one thing."""
+    """Whether return `i` and the later `j` are near enough to be from one thing."""
     across, along = _apart(angles, ranges, i, j)
     noise = RANGE_NOISE + RANGE_NOISE_SHARE * ranges[i]
-    return across < MAX_GAP and along < noise + min(MAX_SLANT * across, MAX_SLANT_DEPTH)
+    is_beside = across < MAX_GAP and j - i <= MAX_GAP_SAMPLES
+    return is_beside and along < noise + min(MAX_SLANT * across, MAX_SLANT_DEPTH)
 
 
 @no_alloc_helper

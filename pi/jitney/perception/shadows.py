@@ -30,7 +30,8 @@ MAX_RARITY = 6.5  # so that no single hole is proof
 KEPT_RARITY, TRIED_RARITY = 2.5, 3.5  # a commoner hole is not remembered; is not tried
 TRIED_COSINE = 0.6  # only holes within 53° of the car's axis are tried
 
-TURNS = 12  # of history
+TURNS, RECENT_TURNS = 12, 4  # of history; the latest of them, which are always kept
+BASELINE = 0.025  # metres driven for each older turn that is kept, so that a creep gives a range
 THINNEST = 0.017  # metres: a thinner thing is taken to be farther away than it is
 NEAREST, FARTHEST, RANGE_RATIO = 0.12, 12.0, 1.07  # the ranges that are tried, in metres
 # Deviations of a hole's bearing: in beams; by the odometry, in radians for each metre driven; and
@@ -46,6 +47,7 @@ PLAUSIBLE = 2.0  # a range that falls short of the best by less may be the true 
 OFF_THE_WALL = 6.0  # against the wall's range and beyond, to remember it
 
 MAX_SPREAD = 0.4  # of the plausible ranges, to remember it: in metres, or as a share if more
+AT_HAND = 0.45  # metres: a thing that may be so near is remembered, whatever that spread
 WALL_MARGIN = 0.85  # the share of the wall's range beyond which a thing counts as part of it
 CREEP_GAP = 0.11  # metres from the footprint: an unplaced thing is put no nearer, so bars no way
 SUSPECT_S = 0.4  # for which a thing is slowed for: long enough to bridge one turn with no hole
@@ -68,6 +70,7 @@ class ShadowDetector:
         self._holes = np.empty((0, 8))
         self._counts = np.zeros(MAX_LOST + 1)  # of the returns, and then the holes of each width
         self._suspects = np.empty((0, 3))  # time, x, y
+        self._thinned_at, self._kept_at = -math.inf, Pose()
 
     @property
     def suspects(self) -> Matrix:
@@ -82,6 +85,8 @@ class ShadowDetector:
         now = sweep.beams[-1, TIME]
         turns = (sweep.last - sweep.first) * sweep.step / math.tau
         self._counts *= math.exp(-turns * sweep.turn_s / COUNTS_MEMORY_S)
+        if now - self._thinned_at > 0.9 * sweep.turn_s:
+            self._thin_out_history(now, sweep.turn_s, car)
         new = _holes_in(sweep, believed, self._counts)
         old = self._holes[self._holes[:, TIME].searchsorted(now - (TURNS + 1) * sweep.turn_s) :]
         suspects, placed = _things_behind(new, old, sweep, self._footprint, car)
@@ -89,6 +94,18 @@ class ShadowDetector:
         recent = self._suspects[self._suspects[:, TIME].searchsorted(now - SUSPECT_S) :]
         self._suspects = np.concatenate((recent, suspects))
         return placed
+
+    def _thin_out_history(self, now: float, turn_s: float, car: Pose) -> None:
+        """If the car has hardly moved, drop one turn's holes, and move the older ones up a turn."""
+        self._thinned_at, times = now, self._holes[:, TIME]
+        is_full = len(times) > 0 and now - times[0] > (TURNS - 1) * turn_s
+        if not is_full or car.distance_to(self._kept_at) > BASELINE:
+            self._kept_at = car
+            return
+        end = now - RECENT_TURNS * turn_s
+        first, last = times.searchsorted((end - turn_s, end))
+        self._holes[:first, TIME] += turn_s
+        self._holes = np.concatenate((self._holes[:first], self._holes[last:]))
 
 
 @kernel
@@ -192,7 +209,7 @@ def _ranging(hole: Vector, old: Matrix, sweep: Sweep) -> _Ranging:
         if ranges[n] > WALL_MARGIN * hole[DEPTH]:
             on_wall = max(on_wall, scores[n])
     is_sure = scores[best] > max(PLACED, on_wall + OFF_THE_WALL)
-    is_narrow = farthest - nearest < MAX_SPREAD * max(nearest, 1.0)
+    is_narrow = farthest - nearest < MAX_SPREAD * max(nearest, 1.0) or nearest < AT_HAND
     return _Ranging(scores[best], ranges[best], nearest, is_sure and is_narrow)
 
 

@@ -38,7 +38,7 @@ MIN_RANGE = 0.2  # a nearer thing may give no return
 SHADOW_RADIUS = 0.03  # of a thing that only its shadow has placed, with the error in that
 RETURNING_WIDTH = 0.002  # a dark leg returns as many beams as a bright one of this width
 
-MAX_EVIDENCE = 12.0  # enough to be believed in any light
+MIN_EVIDENCE, MAX_EVIDENCE = -3.0, 12.0  # the most is enough to be believed in any light
 EVIDENCE_FADING = 2.5  # each second at 1 m: the returns that a dark leg should have given
 CONFIRMED_SUPPORT = 2.0  # one later return, or two shadows
 # With no evidence a thing lasts so many seconds for each metre of range, as returns are rarer afar.
@@ -180,12 +180,15 @@ def _weigh(
     elif outcome == SHADOWED:
         thing[DOUBT] *= 0.8
         thing[SUPPORT] += 1
-    elif not is_seeable:
+        if thing[EVIDENCE] > 0 and _is_believed(thing):
+            thing[EVIDENCE] = min(thing[EVIDENCE] + 1, MAX_EVIDENCE)
+    elif not is_seeable and _is_believed(thing):
         thing[DOUBT] += seconds / UNSEEABLE_S
     else:
-        seconds /= max(distance, 1.0)
-        thing[DOUBT] += seconds / (CONFIRMED_S if is_confirmed else UNCONFIRMED_S)
-        thing[EVIDENCE] = max(thing[EVIDENCE] - EVIDENCE_FADING * seconds, 0.0)
+        lasts_s = (CONFIRMED_S if is_confirmed else UNCONFIRMED_S) * max(distance, 1.0)
+        thing[DOUBT] += seconds / lasts_s
+        fading = EVIDENCE_FADING * seconds / max(distance, MIN_RANGE)
+        thing[EVIDENCE] = max(thing[EVIDENCE] - fading, MIN_EVIDENCE)
 
 
 @no_alloc_helper

@@ -4,7 +4,7 @@ safety_task       the task that every command passes through on its way to the d
 emergency_stop    arming, and the emergency stop: its latch, and where each source is
 collision_guard   the limits on each command, and what is sent if it breaks one
 collision_check   the footprint, swept along the stopping path, against the lidar's returns
-obstacle_memory   those returns (occluded_walls adds the walls that they hide)
+obstacle_memory   those returns, less ghosts and plus thin things (occluded_walls adds hidden walls)
 lidar_cover       a lidar that is covered, as against one in open space
 motion_monitor    a car that moves otherwise than it is told
 speed_witnesses   the scans' speed, checked against the commands and the IMU

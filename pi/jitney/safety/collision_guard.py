@@ -38,6 +38,7 @@ STALE_SCAN_S = 0.3  # the car halts on an older scan: by then whole turns of the
 STALE_S = 0.15  # and on an older pose or command: three periods of the tasks that make them
 CRAWL_SPEED = 0.2  # m/s towards a blocked sector, where only the obstacle memory protects it
 OPEN_SPACE_SPEED = 1.0  # m/s on dead reckoning alone, where a cover on the lidar would not show
+DAZZLED_SPEED = 1.0  # m/s into the sun, where a thin thing takes longer to be told from ghosts
 BRAKE_ABOVE = 0.4  # m/s: below it coasting is quick, and braking might turn into reversing
 BRAKE_EXCESS = 0.25  # m/s over the speed that people allow; any less is shed by coasting
 MAX_REVERSAL_SPEED = 0.1  # m/s: a command the other way waits until the car is slower than this
@@ -202,6 +203,8 @@ class CollisionGuard:
         vehicle = self._vehicle
         limit = vehicle.max_speed if requested > 0 else vehicle.max_reverse_speed
         limit = min(limit, self.speed_share * vehicle.max_speed)
+        if self._obstacle_memory.is_dazzled_towards(requested):
+            limit = min(limit, DAZZLED_SPEED)
         if self._obstacle_memory.has_blind_sector_towards(requested):
             limit = min(limit, CRAWL_SPEED)
         return limit

@@ -14,7 +14,13 @@ from jitney.core.kernels import Matrix, Vector, kernel, kernel_helper, no_alloc_
 from jitney.core.messages import Scan, StateEstimate
 from jitney.core.vehicle import Vehicle
 from jitney.localization.deskew import PoseHistory, deskewed, pose_at
-from jitney.perception.ghosts import believed_ranges, least_returns_for, segments_of, untried_lidar
+from jitney.perception.ghosts import (
+    believed_ranges,
+    is_dazzled,
+    least_returns_for,
+    segments_of,
+    untried_lidar,
+)
 from jitney.perception.shadows import ShadowDetector
 from jitney.perception.sweep import TIME, sweep_after
 from jitney.perception.thin_obstacles import ThinObstacleTracker
@@ -101,6 +107,10 @@ class ObstacleMemory:
     def is_occluded_towards(self, direction: float) -> bool:
         """Whether the lidar has been covered ahead (`direction` above 0), or else behind."""
         return self.cover.is_occluded_towards(direction)
+
+    def is_dazzled_towards(self, direction: float) -> bool:
+        """Whether the lidar gives many ghosts ahead (`direction` above 0), or else behind."""
+        return is_dazzled(self.least_returns, 0.0 if direction > 0 else math.pi)
 
     def has_blind_sector_towards(self, direction: float) -> bool:
         """Whether the car's own parts block the lidar within 30° of the direction of travel.
