@@ -15,12 +15,13 @@ from jitney.planning.clearance import Clearance, distance_at
 
 WALKING_SPEED = 1.5  # m/s
 BODY_RADIUS = 0.25  # metres
+WALKING_ROOM = 0.3  # metres from a walker's middle to the walls: less is clutter, and no way
 NOTICING_S = 0.25  # from someone's coming into view until they are tracked
 LOOK_BACK = 0.3  # metres: whoever has come into view since the car was there may yet be unnoticed
 SEEN_SINCE = 0.9  # metres: a place that it saw from so far back, as behind a post, holds no one
 LEAST_SPEED = 0.6  # m/s: there is always a nearer shadow, and a car this slow stops within 0.4 m
 SPACING = 0.15  # metres between the lanes, between the viewpoints, and along a lane
-HIDING_STEPS = 8  # along a lane, that must all be hidden: whoever crosses a lesser shadow was seen
+HIDING_STEPS = 9  # along a lane, that must all be hidden: whoever crosses a lesser shadow was seen
 WALLS_AGE_S = 0.6  # the costmap is taken from so long ago, before it marked a new walker's legs
 _Eye = tuple[float, float, float, float]  # the car's x and y, and the unit vector of its way back
 
@@ -125,7 +126,7 @@ def _nearest_hiding_place(
     aside, hidden = 0.0, 0
     while aside < farthest or hidden:
         x, y = poses[lane, X] + aside * dx, poses[lane, Y] + aside * dy
-        if distance_at(walls, x, y) < BODY_RADIUS:
+        if distance_at(walls, x, y) < WALKING_ROOM:
             break
         is_hidden = True
         for back in (LOOK_BACK, SEEN_SINCE):

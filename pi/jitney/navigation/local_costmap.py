@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from jitney.control.reference_path import horizon_distance
 from jitney.core.geometry import Pose, transform_points
 from jitney.core.grid import Grid
-from jitney.core.messages import PointCloud, Tracks
+from jitney.core.kernels import Matrix
+from jitney.core.messages import PointCloud, StateEstimate, Tracks
 from jitney.core.vehicle import Vehicle
+from jitney.perception.prediction import points_outside_discs
 from jitney.planning.costmap import Costmap, GrowingMap
 from jitney.runtime.supervisor import Supervisor
 from jitney.topics import Topics
 
 WINDOW_MARGIN = 0.75  # metres beyond what the controller sees, as the car moves between updates
 TRAIL_AGES_S = 0.0, 0.4, 0.8, 1.2, 1.6, 2.0, 2.4  # the times past at which a new track is cleared
+HEELS_MARGIN = 0.5  # metres round a track, in which a thin thing may be where a leg has just been
 TRAIL_MARGIN = 0.1  # metres round a track's radius, for the error in where it was
 
 
@@ -37,8 +42,7 @@ async def update_local_costmap(
             known_ids = topics.tracks.latest.ids
             costmap.clear_floor(cloud)
             costmap.mark_and_clear(cloud)
-            odometry_frame = state.pose.compose(state.odometry.inverse())
-            costmap.mark(transform_points(odometry_frame, topics.thin_obstacles.latest))
+            _mark_thin_things(costmap, topics.thin_obstacles.latest, state, topics.tracks.latest)
         topics.local_costmap.publish(costmap.snapshot_near(cloud.pose, radius).clearance())
 
 
@@ -54,6 +58,16 @@ def follow_map_changes(
 
     topics.map_correction.listen(apply_correction)
     topics.pose_jump.listen(lambda _: costmap.clear_obstacles())
+
+
+def _mark_thin_things(
+    costmap: Costmap, points: Matrix, state: StateEstimate, tracks: Tracks
+) -> None:
+    """Mark (N, 2) points of the odometry frame, but for those that may be a walker's heels."""
+    if len(points):
+        points = transform_points(state.pose.compose(state.odometry.inverse()), points)
+        discs = tracks.rows.take((0, 1, 4), axis=1) + np.array([0.0, 0.0, HEELS_MARGIN])
+        costmap.mark(points_outside_discs(points, Pose(), discs))
 
 
 def _clear_track_trails(costmap: Costmap, tracks: Tracks, known_ids: tuple[int, ...]) -> None:

@@ -15,8 +15,9 @@ from jitney.core.kernels import Matrix, Vector, kernel, kernel_helper, no_alloc_
 from jitney.perception.sweep import HEADING, RANGE, TIME, Sweep, X, Y
 
 # A hole's columns, after the `TIME`, `X` and `Y` of its middle beam: that beam's direction, the
-# number of samples lost, minus the log of the chance of such a hole, and the range of the wall.
-COS, SIN, LOST, RARITY, DEPTH = range(3, 8)
+# number of samples lost, minus the log of the chance of such a hole, the range of the wall, and 1
+# if it is one wall to both sides.
+COS, SIN, LOST, RARITY, DEPTH, IS_IN_A_WALL = range(3, 9)
 
 MAX_LOST = 40  # samples: a wider hole is a window or open space
 SAME_WALL = 0.15  # the share by which the ranges to either side may differ, or else it is an edge
@@ -33,6 +34,7 @@ TRIED_COSINE = 0.6  # only holes within 53° of the car's axis are tried
 TURNS, RECENT_TURNS = 12, 4  # of history; the latest of them, which are always kept
 BASELINE = 0.025  # metres driven for each older turn that is kept, so that a creep gives a range
 THINNEST = 0.017  # metres: a thinner thing is taken to be farther away than it is
+THICKEST = 0.06  # metres: a thicker thing gives returns, or else is a gap in the wall
 NEAREST, FARTHEST, RANGE_RATIO = 0.12, 12.0, 1.07  # the ranges that are tried, in metres
 # Deviations of a hole's bearing: in beams; by the odometry, in radians for each metre driven; and
 # the share of the parallax that is unsure between two of the ranges tried.
@@ -43,10 +45,12 @@ MAX_SQUARED_ERROR = 9.0  # in deviations: a hole that is farther off is of somet
 # Log likelihood ratios.
 MISS = -1.5  # of a turn with no hole
 SUSPECTED, PLACED = 11.5, 21.0  # against chance, to slow for a thing and to remember it
+PLACED_NEAR, NEAR = 30.0, 1.0  # within so many metres its holes are wide, and each counts for more
 PLAUSIBLE = 2.0  # a range that falls short of the best by less may be the true one
 OFF_THE_WALL = 6.0  # against the wall's range and beyond, to remember it
 
 MAX_SPREAD = 0.4  # of the plausible ranges, to remember it: in metres, or as a share if more
+PARALLAX, PARALLAX_TURNS = 0.1, 3  # to remember it, so many views are this share of its range away
 AT_HAND = 0.45  # metres: a thing that may be so near is remembered, whatever that spread
 WALL_MARGIN = 0.85  # the share of the wall's range beyond which a thing counts as part of it
 CREEP_GAP = 0.11  # metres from the footprint: an unplaced thing is put no nearer, so bars no way
@@ -67,7 +71,7 @@ class ShadowDetector:
 
     def __init__(self, footprint: Footprint) -> None:
         self._footprint = footprint
-        self._holes = np.empty((0, 8))
+        self._holes = np.empty((0, 9))
         self._counts = np.zeros(MAX_LOST + 1)  # of the returns, and then the holes of each width
         self._suspects = np.empty((0, 3))  # time, x, y
         self._thinned_at, self._kept_at = -math.inf, Pose()
@@ -110,12 +114,12 @@ class ShadowDetector:
 
 @kernel
 def _holes_in(sweep: Sweep, believed: Vector, counts: Vector) -> Matrix:
-    """The runs of lost samples that end among the new beams, and that may be shadows: (N, 8).
+    """The runs of lost samples that end among the new beams, and that may be shadows: (N, 9).
 
     A run goes on through returns that are not `believed`. It adds the new returns and holes to
     `counts`.
     """
-    beams, holes, count = sweep.beams, np.empty(((sweep.last - sweep.first) // 2 + 1, 8)), 0
+    beams, holes, count = sweep.beams, np.empty(((sweep.last - sweep.first) // 2 + 1, 9)), 0
     before, strays = -1, 0
     for right in range(sweep.last):
         if believed[right] == 0:
@@ -134,6 +138,7 @@ def _holes_in(sweep: Sweep, believed: Vector, counts: Vector) -> Matrix:
             hole[TIME], hole[X], hole[Y] = beams[middle, TIME], beams[middle, X], beams[middle, Y]
             hole[COS], hole[SIN] = math.cos(heading), math.sin(heading)
             hole[LOST], hole[DEPTH] = lost, min(believed[left], believed[right])
+            hole[IS_IN_A_WALL] = _is_one_wall(believed[left], believed[right])
             nearby = _share_lost_beside(beams, believed, left, right)
             chance = max(counts[lost] / max(counts[0], 1.0), max(1 - nearby, 0.3) * nearby**lost)
             hole[RARITY] = min(-math.log(chance), MAX_RARITY)
@@ -142,11 +147,16 @@ def _holes_in(sweep: Sweep, believed: Vector, counts: Vector) -> Matrix:
 
 
 @no_alloc_helper
+def _is_one_wall(one: float, other: float) -> bool:
+    return abs(one - other) < SAME_WALL * min(one, other)
+
+
+@no_alloc_helper
 def _is_an_edge(one: float, other: float, lost: int, step: float) -> bool:
     """Whether a hole between returns at these ranges may be only the edge of the nearer thing."""
-    depth = min(one, other)
-    if abs(one - other) < SAME_WALL * depth:
+    if _is_one_wall(one, other):
         return False
+    depth = min(one, other)
     return depth < NEAR_EDGE or lost <= LOST_AT_AN_EDGE + EDGE_WIDTH / (depth * step)
 
 
@@ -180,7 +190,8 @@ def _things_behind(
         if ranging.score < SUSPECTED or ranging.nearest > WALL_MARGIN * hole[DEPTH]:
             continue
         nearest = ranging.nearest
-        if ranging.is_placed:
+        is_thin = hole[LOST] * sweep.step * nearest < THICKEST
+        if ranging.is_placed and is_thin and hole[IS_IN_A_WALL]:
             placed[settled, 0], placed[settled, 1] = _point_on(hole, (nearest + ranging.best) / 2)
             settled += 1
         else:
@@ -208,7 +219,11 @@ def _ranging(hole: Vector, old: Matrix, sweep: Sweep) -> _Ranging:
             nearest, farthest = min(nearest, ranges[n]), max(farthest, ranges[n])
         if ranges[n] > WALL_MARGIN * hole[DEPTH]:
             on_wall = max(on_wall, scores[n])
-    is_sure = scores[best] > max(PLACED, on_wall + OFF_THE_WALL)
+    apart = 0
+    for turn in range(TURNS):
+        apart += matches[best, 4 * turn + 3] > PARALLAX * max(ranges[best], AT_HAND)
+    needed = max(PLACED_NEAR if nearest < NEAR else PLACED, on_wall + OFF_THE_WALL)
+    is_sure = apart >= PARALLAX_TURNS and scores[best] > needed
     is_narrow = farthest - nearest < MAX_SPREAD * max(nearest, 1.0) or nearest < AT_HAND
     return _Ranging(scores[best], ranges[best], nearest, is_sure and is_narrow)
 
@@ -217,10 +232,11 @@ def _ranging(hole: Vector, old: Matrix, sweep: Sweep) -> _Ranging:
 def _matches(hole: Vector, old: Matrix, ranges: Vector, sweep: Sweep) -> Matrix:
     """For each range along a hole and each past turn, the old hole that best points at that place.
 
-    A row holds three numbers for each turn, the latest first: the log likelihood ratio of that
-    hole's bearing, its width in samples (0 if there is none), and the place's range from it.
+    A row holds four numbers for each turn, the latest first: the log likelihood ratio of that
+    hole's bearing, its width in samples (0 if there is none), the place's range from it, and how
+    far the lidar has moved since.
     """
-    matches = np.zeros((len(ranges), 3 * TURNS))
+    matches = np.zeros((len(ranges), 4 * TURNS))
     for other in old:
         turn = round((hole[TIME] - other[TIME]) / sweep.turn_s) - 1
         cos = hole[COS] * other[COS] + hole[SIN] * other[SIN]
@@ -236,9 +252,10 @@ def _matches(hole: Vector, old: Matrix, ranges: Vector, sweep: Sweep) -> Matrix:
             if distance > NEAREST and off**2 < MAX_SQUARED_ERROR * variance:
                 in_beams = math.tau * variance / (distance * sweep.step) ** 2
                 fit = other[RARITY] - off**2 / variance / 2 - math.log(in_beams) / 2
-                row, at = matches[n], 3 * turn
+                row, at = matches[n], 4 * turn
                 if row[at + 1] == 0 or fit > row[at]:
                     row[at], row[at + 1], row[at + 2] = fit, other[LOST], distance
+                    row[at + 3] = math.hypot(dx, dy)
     return matches
 
 
@@ -254,7 +271,7 @@ def _score(hole: Vector, distance: float, matches: Vector, step: float) -> float
     for turn in range(-1, TURNS):
         fit, lost, seen_from = hole[RARITY], hole[LOST], distance
         if turn >= 0:
-            fit, lost, seen_from = matches[3 * turn], matches[3 * turn + 1], matches[3 * turn + 2]
+            fit, lost, seen_from = matches[4 * turn], matches[4 * turn + 1], matches[4 * turn + 2]
         if lost == 0:
             total += MISS
             continue

@@ -25,12 +25,13 @@ from jitney.perception.sweep import HEADING, RANGE, TIME, Sweep, X, Y
 
 # A thing's columns. The evidence is log odds against its being a ghost, and at a doubt of 1 it is
 # forgotten. Its support counts the turns that bore it out. It is lone until hit again or counted.
-AT_X, AT_Y, RADIUS, EVIDENCE, DOUBT, SUPPORT, IS_LONE, LOOKED_AT, RATE = range(9)
+AT_X, AT_Y, RADIUS, EVIDENCE, DOUBT, SUPPORT, IS_LONE, LOOKED_AT, BORNE_OUT_AT, RATE = range(10)
 # What a turn of the lidar shows of a thing's place.
 RETURNED, ON_A_SURFACE, PASSED_THROUGH, SHADOWED, HIDDEN, NO_RETURNS = range(6)
 
 # Lengths are in metres.
 THINNEST = 0.015  # a thinner thing may be forgotten between its returns
+THICKEST = 0.06  # a wider segment may be a walker's leg
 SURFACE_WIDTH, SURFACE_RETURNS = 0.07, 4  # a segment with both is seen on every turn
 TRACKED_RANGE = 4.0  # farther out, a walker's leg would pass for a thin thing
 GATE, GATE_SHARE = 0.045, 0.008  # round a thing, for the odometry's error: and of the range
@@ -52,7 +53,7 @@ class ThinObstacleTracker:
 
     def __init__(self) -> None:
         self.ghost_rates = GhostRates()
-        self._things = np.empty((0, 9))
+        self._things = np.empty((0, 10))
 
     def update(self, sweep: Sweep, segments: Matrix, blocked: Vector, shadows: Matrix) -> None:
         """Weigh the new beams for and against each thing, and begin to track any new ones.
@@ -66,9 +67,12 @@ class ThinObstacleTracker:
         things = _with_sightings(self._things, sweep, segments, shadows, rates, counts.samples)
         self._things = _after_looking(things, sweep, segments, blocked, rates, counts.ghosts)
 
-    def points(self, only_confirmed: bool = False) -> Matrix:
-        """The outlines of the things that are believed, as (N, 2) points."""
-        return _outlines(self._things, CONFIRMED_SUPPORT if only_confirmed else 0.0)
+    def points(self, confirmed_since: float = -math.inf) -> Matrix:
+        """The outlines of the things that are believed, as (N, 2) points.
+
+        Given a time, they are only those that are confirmed, and have been borne out since then.
+        """
+        return _outlines(self._things, confirmed_since)
 
 
 @kernel
@@ -80,12 +84,12 @@ def _with_sightings(
     It adds each new beam to `samples`, by the share of `COUNTED_RANGE` in which a ghost would show.
     """
     beams, count = sweep.beams, len(things)
-    grown = np.empty((count + sweep.last - sweep.first + len(shadows), 9))
+    grown = np.empty((count + sweep.last - sweep.first + len(shadows), 10))
     for n in range(count):
         _copy_row(things, n, grown, n)
     for i in range(sweep.first, sweep.last):
         distance, heading, time = beams[i, RANGE], beams[i, HEADING], beams[i, TIME]
-        is_thin = segments[i, STANDS_OUT] > 0 and not _is_surface(segments, i)
+        is_thin = segments[i, STANDS_OUT] > 0 and segments[i, WIDTH] < THICKEST
         is_open = distance == 0 or is_thin
         samples[sector_of(heading)] += 1.0 if is_open else min(distance / COUNTED_RANGE, 1.0)
         if is_thin and distance < TRACKED_RANGE:
@@ -118,6 +122,7 @@ def _begin(thing: Vector, time: float, is_lone: bool) -> None:
     """Set up a new thing's row, but for its place."""
     thing[EVIDENCE] = thing[DOUBT] = thing[SUPPORT] = thing[RATE] = 0.0
     thing[RADIUS], thing[IS_LONE], thing[LOOKED_AT] = SHADOW_RADIUS, is_lone, time
+    thing[BORNE_OUT_AT] = -math.inf
 
 
 @no_alloc_helper
@@ -126,6 +131,7 @@ def _bear_out(thing: Vector, time: float, evidence: float, is_later_turn: bool) 
     thing[EVIDENCE] = min(thing[EVIDENCE] + evidence, MAX_EVIDENCE)
     thing[SUPPORT] += CONFIRMED_SUPPORT if is_later_turn else 0.0
     thing[DOUBT], thing[IS_LONE], thing[LOOKED_AT] = 0.0, 0.0, time
+    thing[BORNE_OUT_AT] = time if thing[SUPPORT] >= CONFIRMED_SUPPORT else -math.inf
 
 
 @no_alloc_helper
@@ -180,6 +186,7 @@ def _weigh(
     elif outcome == SHADOWED:
         thing[DOUBT] *= 0.8
         thing[SUPPORT] += 1
+        thing[BORNE_OUT_AT] = time if thing[SUPPORT] >= CONFIRMED_SUPPORT else -math.inf
         if thing[EVIDENCE] > 0 and _is_believed(thing):
             thing[EVIDENCE] = min(thing[EVIDENCE] + 1, MAX_EVIDENCE)
     elif not is_seeable and _is_believed(thing):
@@ -234,11 +241,11 @@ def _beam_towards(sweep: Sweep, x: float, y: float) -> tuple[int, float]:
 
 
 @kernel
-def _outlines(things: Matrix, least_support: float) -> Matrix:
+def _outlines(things: Matrix, confirmed_since: float) -> Matrix:
     """(N, 2) points: one for each believed thing, and four more round one that has a radius."""
     points, count = np.empty((5 * len(things), 2)), 0
     for thing in things:
-        if thing[SUPPORT] >= least_support and _is_believed(thing):
+        if thing[BORNE_OUT_AT] >= confirmed_since and _is_believed(thing):
             r = thing[RADIUS]
             for dx, dy in ((0.0, 0.0), (r, 0.0), (-r, 0.0), (0.0, r), (0.0, -r)):
                 points[count, 0], points[count, 1] = thing[AT_X] + dx, thing[AT_Y] + dy

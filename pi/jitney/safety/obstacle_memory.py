@@ -33,6 +33,7 @@ CLOSE_RANGE = 0.6  # metres from the lidar; what it sees farther off may be the 
 REMEMBER_FAR_S = 0.25  # for that: a turn or two
 REMEMBER_BLIND_S = 60.0  # where the lidar could not see it if it were there
 LIDAR_MIN_RANGE = 0.2  # metres: a nearer thing may give no return
+CONFIRMED_WITHIN_S = 0.6  # for the costmap, which keeps by itself what no ray passes through
 NO_POINTS = np.empty((0, 2))
 
 
@@ -51,7 +52,7 @@ class ObstacleMemory:
         self._reach = footprint.circumscribed_radius + REMEMBER_RANGE
         self._thin = ThinObstacleTracker()
         self._shadows = ShadowDetector(footprint) if heeds_shadows else None
-        self._swept_to = -math.inf
+        self._swept_to = -1e9  # the time of the last beam that was searched for thin things
         self._history = PoseHistory(32)
         self._points = np.empty((0, 2))  # in the odometry frame
         self._memory = np.empty((0, 4))  # x, y, when it was seen, and for how long it is kept
@@ -74,9 +75,9 @@ class ObstacleMemory:
             pose_at(self._history.rows, scan.time),
             segments_of(scan.angles, scan.ranges),
         )
-        least = least_returns_for(self._thin.ghost_rates.by_sector(), car.yaw)
         if self._thin.ghost_rates.are_known:
-            self.least_returns = least
+            self.least_returns = least_returns_for(self._thin.ghost_rates.by_sector(), car.yaw)
+        least = self.least_returns
         believed = replace(scan, ranges=believed_ranges(scan.angles, scan.ranges, segments, least))
         self._track_thin_things(scan, segments, believed.ranges, car)
         seen, lidar = deskewed(believed, self._history.rows), car.compose(Pose(*scan.origin))
@@ -97,8 +98,8 @@ class ObstacleMemory:
         self._thin.update(sweep, segments[tail], self._blocked[sectors], placed)
 
     def thin_obstacles(self) -> Matrix:
-        """The outlines of the thin things that are confirmed, (N, 2), in the odometry frame."""
-        return self._thin.points(only_confirmed=True)
+        """The outlines of the thin things confirmed of late, (N, 2), in the odometry frame."""
+        return self._thin.points(self._swept_to - CONFIRMED_WITHIN_S)
 
     def points_around(self, odometry: Pose) -> Matrix:
         """All seen and remembered points, (N, 2), in the frame of a car at this odometry pose."""
