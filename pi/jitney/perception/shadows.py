@@ -47,13 +47,16 @@ MISS = -1.5  # of a turn with no hole
 SUSPECTED, PLACED = 11.5, 21.0  # against chance, to slow for a thing and to remember it
 PLACED_NEAR, NEAR = 30.0, 1.0  # within so many metres its holes are wide, and each counts for more
 PLAUSIBLE = 2.0  # a range that falls short of the best by less may be the true one
-OFF_THE_WALL = 6.0  # against the wall's range and beyond, to remember it
+# Against the wall's range and beyond: to stop for a thing, and to remember it.
+LIKELY_OFF_THE_WALL, OFF_THE_WALL = 3.0, 6.0
 
 MAX_SPREAD = 0.4  # of the plausible ranges, to remember it: in metres, or as a share if more
 PARALLAX, PARALLAX_TURNS = 0.1, 3  # to remember it, so many views are this share of its range away
 AT_HAND = 0.45  # metres: a thing that may be so near is remembered, whatever that spread
 WALL_MARGIN = 0.85  # the share of the wall's range beyond which a thing counts as part of it
-CREEP_GAP = 0.11  # metres from the footprint: an unplaced thing is put no nearer, so bars no way
+CREEP_GAP = 0.11  # metres from the footprint: what may be on the wall is no nearer, and bars no way
+STOP_GAP = 0.025  # and what is off the wall no nearer than this, so that the car can back away
+USUAL_WIDTH = 0.022  # metres: near by, it stops as for a leg this wide, since two in line mislead
 SUSPECT_S = 0.4  # for which a thing is slowed for: long enough to bridge one turn with no hole
 
 
@@ -63,7 +66,8 @@ class _Ranging(NamedTuple):
     score: float  # the log likelihood ratio against chance, at the best range
     best: float
     nearest: float  # that is plausible
-    is_placed: bool
+    is_off_the_wall: bool  # likely so
+    is_placed: bool  # surely so, and at a known range
 
 
 class ShadowDetector:
@@ -194,8 +198,10 @@ def _things_behind(
         if ranging.is_placed and is_thin and hole[IS_IN_A_WALL]:
             placed[settled, 0], placed[settled, 1] = _point_on(hole, (nearest + ranging.best) / 2)
             settled += 1
-        else:
-            nearest = _clear_of_the_car(hole, nearest, footprint, car)
+        gap = STOP_GAP if ranging.is_off_the_wall else CREEP_GAP
+        if ranging.is_off_the_wall and is_thin and nearest < NEAR:
+            nearest = min(nearest, USUAL_WIDTH / (hole[LOST] * sweep.step))
+        nearest = _clear_of_the_car(hole, nearest, gap, footprint, car)
         suspects[found, TIME] = hole[TIME]
         suspects[found, X], suspects[found, Y] = _point_on(hole, nearest)
         found += 1
@@ -224,8 +230,9 @@ def _ranging(hole: Vector, old: Matrix, sweep: Sweep) -> _Ranging:
         apart += matches[best, 4 * turn + 3] > PARALLAX * max(ranges[best], AT_HAND)
     needed = max(PLACED_NEAR if nearest < NEAR else PLACED, on_wall + OFF_THE_WALL)
     is_sure = apart >= PARALLAX_TURNS and scores[best] > needed
+    is_off_the_wall = apart > 0 and scores[best] > on_wall + LIKELY_OFF_THE_WALL
     is_narrow = farthest - nearest < MAX_SPREAD * max(nearest, 1.0) or nearest < AT_HAND
-    return _Ranging(scores[best], ranges[best], nearest, is_sure and is_narrow)
+    return _Ranging(scores[best], ranges[best], nearest, is_off_the_wall, is_sure and is_narrow)
 
 
 @kernel_helper
@@ -286,13 +293,15 @@ def _score(hole: Vector, distance: float, matches: Vector, step: float) -> float
 
 
 @no_alloc_helper
-def _clear_of_the_car(hole: Vector, distance: float, footprint: Footprint, car: Pose) -> float:
-    """The least range along a hole, from `distance` up, that is `CREEP_GAP` from the footprint."""
+def _clear_of_the_car(
+    hole: Vector, distance: float, gap: float, footprint: Footprint, car: Pose
+) -> float:
+    """The least range along a hole, from `distance` up, that is `gap` from the footprint."""
     cos, sin = math.cos(car.yaw), math.sin(car.yaw)
     while True:
         x, y = _point_on(hole, distance)
         dx, dy = x - car.x, y - car.y
-        short = CREEP_GAP - footprint_distance(footprint, cos * dx + sin * dy, cos * dy - sin * dx)
+        short = gap - footprint_distance(footprint, cos * dx + sin * dy, cos * dy - sin * dx)
         if not short > 0.005:
             return distance
         distance += short
