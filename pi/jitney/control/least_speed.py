@@ -41,6 +41,7 @@ class LeastSpeedEstimator:
         if not known:
             self._speeds, self._gains = [0.0, *self._speeds], [STRONG_GAIN, *self._gains]
         self._penalties = [0.0 if speed <= feared else 2 * RULED_OUT for speed in self._speeds]
+        self._priors = self._penalties
         self._predictions: list[SpeedAndTurn] = []
         self._last: SeenMotion | None = None
         self.likely = self.worst = 0.0
@@ -69,6 +70,12 @@ class LeastSpeedEstimator:
         best = min(penalties)
         self._penalties = [min(penalty - best, MAX_PENALTY) for penalty in penalties]
         self._conclude()
+
+    def forget(self) -> None:
+        """Begin anew, as what seemed to be a least speed may have been an unnoticed downhill."""
+        if self.likely:
+            self._penalties = self._priors
+            self._conclude()
 
     def _is_telling(self, last: SeenMotion, seen: SeenMotion) -> bool:
         """Whether the car moved throughout, under a throttle that the models answer differently."""

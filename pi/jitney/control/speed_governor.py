@@ -20,11 +20,12 @@ from jitney.core.messages import DriveCommand, SeenMotion, SpeedAndTurn, StateEs
 from jitney.core.vehicle import STANDING_SPEED, Vehicle
 
 CEILING_SHARE = 1.08  # of the top speed: with a motor that is 10% strong, still under 1.2 times
-OVERSPEED_SHARE = 1.1  # of the top speed, from which it brakes
+OVERSPEED_SHARE, OVERSPEED_MARGIN = 1.05, 0.025  # of the top speed, and m/s: from there it brakes
 CLIMBING_SLEW = 0.2  # m/s of throttle a second that an uphill adds, while the scans show it slow
 # Over the expected speed by so many m/s, and by this share of it, it coasts; and then it brakes.
 COASTING_EXCESS, BRAKING_EXCESS, EXCESS_SHARE = 0.15, 0.3, 0.12
 DOWNHILL_EXCESS = 0.04  # m/s, from which it brakes on a known downhill
+DOWNHILL_SPEED_SHARE = 0.9  # of the top speed, likewise: the speed ripples between brakings
 DOWNHILL_SHARE = 0.25  # of the coasting: a stronger pull makes a downhill
 MIN_BRAKED_SPEED = 0.1  # m/s: any slower, and braking by the throttle would turn into reversing
 STALLED_SPEED = 0.3  # m/s that a stalled car is driven at, so that it does not leap when freed
@@ -71,6 +72,7 @@ class SpeedGovernor:
         self._climbing = 0.0  # m/s of throttle that make up for an uphill
         self._limited_at = -math.inf  # when the motors last got less than the speed loop asked
         self._pulse_throttle = max(config.throttle.least_speed, PULSE_THROTTLE)
+        self._overspeed = OVERSPEED_SHARE * self._vehicle.max_speed + OVERSPEED_MARGIN
         self._dt = 0.0
 
     @property
@@ -105,7 +107,10 @@ class SpeedGovernor:
         seen = state.seen
         if seen and seen is not self._seen:
             self._seen = seen
+            was_downhill = self._is_downhill(_sign(seen.speed))
             self.slope.add_reading(seen)
+            if self._is_downhill(_sign(seen.speed)) and not was_downhill:
+                self.least_speed.forget()
             if not self.is_holding:
                 self.least_speed.update(seen, self.slope.pull)
             if self._motors.fastest(seen.speed, seen.yaw_rate) < MOVING_SPEED:
@@ -202,7 +207,7 @@ class SpeedGovernor:
         output = replace(output, speed=sense * throttle)
         if self.is_pulsing(min(map(abs, motors.speeds(wanted.speed, wanted.turn)))):
             output = self._pulsed(output, wanted, state)
-        elif self._may_leap_past(now, state, OVERSPEED_SHARE * self._vehicle.max_speed):
+        elif self._may_leap_past(now, state, self._overspeed):
             return motors.scaled(output, 0.0)
         return self._kicked(output, wanted, state)
 
@@ -290,13 +295,13 @@ class SpeedGovernor:
             return False
         if self.is_holding and abs(state.speed) < MAX_HELD_SPEED:
             return False
-        is_too_fast = self._speed_shown(now, state) > OVERSPEED_SHARE * self._vehicle.max_speed
+        is_too_fast = self._speed_shown(now, state) > self._overspeed
         is_too_fast |= self._excess_shown(now, state) > BRAKING_EXCESS
         if not is_too_fast and not self._is_downhill(sense):
             return False
         speed = sense * self._predicted(now, state, least.likely).speed
-        allowed = min(sense * self._expected_speed(now) + DOWNHILL_EXCESS, self._vehicle.max_speed)
-        is_too_fast |= speed > allowed
+        is_too_fast |= speed > sense * self._expected_speed(now) + DOWNHILL_EXCESS
+        is_too_fast |= speed > DOWNHILL_SPEED_SHARE * self._vehicle.max_speed
         return is_too_fast and speed > MIN_BRAKED_SPEED
 
     def _must_coast(self, now: float, state: StateEstimate) -> bool:
