@@ -102,7 +102,7 @@ class ThrottleRuns:
 
     async def find_break_away(self) -> float:
         """How many µs past the dead band's edge it takes to start from rest; 0 if none."""
-        enough, brackets = 0.7 * self._pilot.crawl, {}
+        enough, brackets = 0.7 * self._pilot.crawl, dict[int, Bracket]()
         for sense, edge in self.edges.items():
             low, high = edge.high + RESOLUTION_US, self._start.sure_us(sense)
             if low < high:
@@ -137,7 +137,8 @@ class ThrottleRuns:
         return min(max(2 * run.speed, self._first_guess), most) if run.is_whole else most
 
     def _nearest_run(self, sense: int, speed: float) -> Run:
-        return min(self.runs[sense], key=lambda run: abs(run.speed - speed))
+        """The run that way whose speed was nearest this one, of those that settled if any did."""
+        return min(self.runs[sense], key=lambda run: (not run.is_whole, abs(run.speed - speed)))
 
     async def _run(
         self, sense: int, offset_us: float, expected: float, most: float, kick: bool = True

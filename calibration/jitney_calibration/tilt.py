@@ -40,7 +40,7 @@ def find_floor(scans: Sequence[Scan], track: Matrix) -> Matrix:
     `track` has the lidar's time, x, y and yaw at each scan.
     """
     rates = np.abs(np.gradient(track[:, 1:], track[:, 0], axis=0)).max(axis=1)
-    resting = [(scans[i], track[i, 3]) for i in np.flatnonzero(rates < RESTING_SPEED)]
+    resting = [(scans[i], track[i, 3]) for i in np.flatnonzero(rates < RESTING_SPEED).tolist()]
     seen = [(line, heading) for scan, heading in resting for line in boundary_lines(scan)]
     if not seen:
         return np.empty((0, 2))

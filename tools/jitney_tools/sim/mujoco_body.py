@@ -83,6 +83,7 @@ class MujocoBody(BodyState):
         self._contact_dimensions = self._model.geom_condim.copy()
         self._travelled = self._at_rest_s = 0.0
         self._inputs: object = None
+        self._imu_velocity = np.zeros(3)
         for wheel in layout.wheels:
             if wheel.is_driven:
                 self._data.joint(f"{wheel.name}_spin").qpos = random.uniform(0, math.tau)
