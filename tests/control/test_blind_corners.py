@@ -44,9 +44,9 @@ def test_it_does_not_slow_where_no_one_could_step_out(boxes):
     assert np.array_equal(*speeds_past(*boxes))
 
 
-@pytest.mark.sweep(quick=["1.7-*", "2.3-False"])
+@pytest.mark.sweep(quick=["1.3-*", "2.3-False"])
 @pytest.mark.parametrize("knows_map", [True, False])
-@pytest.mark.parametrize("seconds_away", [1.4, 1.55, 1.7, 1.85, 2.0, 2.15, 2.3, 2.45])
+@pytest.mark.parametrize("seconds_away", [1.3, 1.45, 1.7, 1.85, 2.0, 2.15, 2.3, 2.45])
 def test_someone_who_steps_out_of_a_doorway_is_not_touched(seconds_away, knows_map):
     grid = floor(11, 7.5, [(3, 3.6, 6, 7.5), (7, 3.6, 9, 7.5), (9, 0, 9.5, 0.5)])
     walkers = (WalkerPlan(((6.45, 7.2), (6.45, 0.4)), 1.5),)

@@ -103,7 +103,7 @@ def segments_of(angles: Vector, ranges: Vector) -> Matrix:
     A row has the segment's number of returns, its width in metres, and 1 if it stands out: nothing
     nearer adjoins it. The row of a sample with no return is all 0.
     """
-    returns = np.nonzero(ranges > 0)[0]
+    returns = [i for i in range(len(ranges)) if ranges[i] > 0]
     first = np.empty(len(ranges), np.int64)  # of each return's segment
     last, rows = np.empty(len(ranges), np.int64), np.zeros((len(ranges), 3))
     for n, i in enumerate(returns):
