@@ -18,6 +18,7 @@ BATCH_SAMPLES = {STANDARD: 8, EXPRESS: 32, ULTRA: 96, DENSE: 40}
 NEAREST, FARTHEST = 0.15, 12.0  # an A1's range, in metres
 NOISE_SHARE, LEAST_NOISE = 0.005, 0.005  # a deviation: of the range, and in metres
 EXPRESS_CORRECTION_EIGHTHS = 56
+ULTRA_SQUINT_DEG, ULTRA_BESIDE = 8.0, 0.024
 BESIDE_THE_AXIS_DEG = {EXPRESS: 7.0, ULTRA: 7.5}  # for a wall some metres off
 
 
@@ -54,23 +55,21 @@ def measure(batch: SampleBatch, scene: RaycastScene, trail: Matrix, dice: Matrix
     and `dice`, (N, 2), a normal and a uniform random number for each sample.
     """
     samples, mount = np.zeros((len(dice), 2)), batch.mount
-    correction = _correction_deg(batch.reply_type, 3000.0)
+    squint_deg, beside = _beam_geometry(batch.reply_type)
     for k in range(len(dice)):
         car = pose_at(trail, batch.time + k * batch.period_s)
-        x = car.x + math.cos(car.yaw) * mount.x - math.sin(car.yaw) * mount.y
-        y = car.y + math.sin(car.yaw) * mount.x + math.cos(car.yaw) * mount.y
-        lidar, plane = Pose(x, y, car.yaw), _plane_at(batch, k / max(len(dice) - 1, 1))
         samples[k, 0] = batch.degrees + k * batch.step_deg
-        # The beam leaves beside the axis, so the bearing of what it hits depends on the range.
-        for _ in range(6):
-            bearing = batch.sense * math.radians(samples[k, 0] - correction)
-            metres, echo = _cast_beam(batch, scene, lidar, plane, mount.yaw + bearing)
-            used, correction = correction, _correction_deg(batch.reply_type, 1000 * metres)
-            if abs(used - correction) < 0.08:
-                if NEAREST <= metres < FARTHEST and dice[k, 1] >= 1 - echo * (1 - batch.loss):
-                    noise = dice[k, 0] * max(NOISE_SHARE * metres, LEAST_NOISE)
-                    samples[k, 1] = round(1000 * (metres + noise))
-                break
+        bearing = mount.yaw + batch.sense * math.radians(samples[k, 0] - squint_deg)
+        ahead = mount.x - batch.sense * beside * math.sin(bearing)
+        left = mount.y + batch.sense * beside * math.cos(bearing)
+        x = car.x + math.cos(car.yaw) * ahead - math.sin(car.yaw) * left
+        y = car.y + math.sin(car.yaw) * ahead + math.cos(car.yaw) * left
+        plane = _plane_at(batch, k / max(len(dice) - 1, 1))
+        along, echo = _cast_beam(batch, scene, Pose(x, y, car.yaw), plane, bearing)
+        metres = math.hypot(along, beside)
+        if NEAREST <= metres < FARTHEST and dice[k, 1] >= 1 - echo * (1 - batch.loss):
+            noise = dice[k, 0] * max(NOISE_SHARE * metres, LEAST_NOISE)
+            samples[k, 1] = round(1000 * (metres + noise))
     return samples
 
 
@@ -91,7 +90,7 @@ def _cast_beam(
 ) -> tuple[float, float]:
     """A beam's range, and its chance of coming back. `bearing` is from the car's nose.
 
-    `lidar` has the lidar's position and the car's yaw, on the map.
+    `lidar` has the beam's origin and the car's yaw, on the map.
     """
     sine = math.sin(plane.pitch) * math.cos(bearing) + math.sin(plane.roll) * math.sin(bearing)
     cosine = math.sqrt(1 - sine**2)
@@ -134,12 +133,15 @@ def _node(degrees: float, step_deg: float, millimetres: float) -> bytes:
 
 
 @kernel_helper
-def _correction_deg(reply_type: int, millimetres: float) -> float:
-    """How far the beam's true bearing is from the encoded angle, in that format."""
-    if reply_type != ULTRA:
-        return EXPRESS_CORRECTION_EIGHTHS / 8 if reply_type == EXPRESS else 0.0
-    k = math.floor(98361 / (4 * max(millimetres, 100.0)))
-    return math.degrees((9150 - 64 * k - k**3 // 98304) / 65536)
+def _beam_geometry(reply_type: int) -> tuple[float, float]:
+    """The degrees from the encoded angle back to the beam, and the metres from the axis to it.
+
+    A beam that leaves beside the axis hits at a bearing that depends on the range. The ultra format
+    leaves that to its decoder.
+    """
+    if reply_type == ULTRA:
+        return ULTRA_SQUINT_DEG, ULTRA_BESIDE
+    return (EXPRESS_CORRECTION_EIGHTHS / 8 if reply_type == EXPRESS else 0.0), 0.0
 
 
 @kernel
