@@ -20,6 +20,8 @@ MAX_GAP, MAX_GAP_SAMPLES = 0.12, 16  # across the beams, between two returns of 
 RANGE_NOISE, RANGE_NOISE_SHARE = 0.025, 0.01  # between two returns: in metres, and of the range
 MAX_SLANT, MAX_SLANT_DEPTH = 5.0, 0.06  # a surface recedes so much for each metre across; at most
 EDGE_SAMPLES = 3  # beside a segment, in which a nearer return may be hiding the rest of it
+# So many returns within so many samples, at a range within this share, make a sparse surface.
+BACKGROUND_RETURNS, BACKGROUND_SAMPLES, BACKGROUND_SHARE = 3, 20, 0.2
 
 # Ghost rates are shares of the samples.
 SECTORS = 36  # of bearing
@@ -101,7 +103,8 @@ def segments_of(angles: Vector, ranges: Vector) -> Matrix:
     """Group a sweep's returns into surfaces, and describe each sample's, in (N, 3) rows.
 
     A row has the segment's number of returns, its width in metres, and 1 if it stands out: nothing
-    nearer adjoins it. The row of a sample with no return is all 0.
+    nearer adjoins it, and it is no scrap of a sparse surface. The row of a
+    sample with no return is all 0.
     """
     returns = [i for i in range(len(ranges)) if ranges[i] > 0]
     first = np.empty(len(ranges), np.int64)  # of each return's segment
@@ -117,7 +120,8 @@ def segments_of(angles: Vector, ranges: Vector) -> Matrix:
     for i in returns:
         if first[i] == i:
             rows[i, WIDTH] = math.hypot(*_apart(angles, ranges, i, last[i]))
-            rows[i, STANDS_OUT] = not (_is_cut(ranges, i, -1) or _is_cut(ranges, last[i], 1))
+            is_cut = _is_cut(ranges, i, -1) or _is_cut(ranges, last[i], 1)
+            rows[i, STANDS_OUT] = not (is_cut or _is_part_of_the_background(ranges, i, last[i]))
         for column in range(3):
             rows[i, column] = rows[first[i], column]
     return rows
@@ -152,6 +156,22 @@ def _is_cut(ranges: Vector, end: int, way: int) -> bool:
         if 0 <= i < len(ranges) and ranges[i] > 0:
             return bool(ranges[i] < ranges[end])
     return False
+
+
+@no_alloc_helper
+def _is_part_of_the_background(ranges: Vector, first: int, last: int) -> bool:
+    """Whether other returns lie to either side of a segment at about its range, and none beyond.
+
+    So it is with a floor or a dark wall that sends back only some of the beams.
+    """
+    alike = 0
+    for end, way in ((first, -1), (last, 1)):
+        for i in range(end + way, end + way * (BACKGROUND_SAMPLES + 1), way):
+            if 0 <= i < len(ranges) and ranges[i] > 0:
+                if ranges[i] > (1 + BACKGROUND_SHARE) * ranges[end]:
+                    return False
+                alike += ranges[i] > (1 - BACKGROUND_SHARE) * ranges[end]
+    return alike >= BACKGROUND_RETURNS
 
 
 @kernel

@@ -133,7 +133,7 @@ class ScanLines:
         for number, trust in enumerate(trusts):
             if trust in (Trust.STEADY, Trust.UNTRIED):
                 is_kept[self.sample(surfels, number)] = True
-        return surfels[is_kept & (labels != Trust.FLOOR)]
+        return np.asarray(surfels[is_kept & (labels != Trust.FLOOR)])
 
 
 def dot(a: complex, b: complex) -> float:
