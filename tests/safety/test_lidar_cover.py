@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+from jitney.core.geometry import Pose
 from jitney.core.messages import Scan
 from jitney.safety.lidar_cover import CoverMonitor, _returns_and_filled_sectors
 
@@ -70,3 +71,12 @@ def test_lost_samples_and_ghosts_hardly_change_the_filled_sectors(seed):
     assert returns == np.count_nonzero(lossy) and filled > 24
     ghosts = random.uniform(0.15, 3, 720) * (random.random(720) < 0.02)
     assert _returns_and_filled_sectors(ANGLES, ghosts)[1] == 0
+
+
+@pytest.mark.parametrize("speed", [0.0, 0.5, 1.0])
+def test_a_cloth_that_takes_seconds_to_slide_over_it_is_a_cover(speed):
+    monitor, angles = CoverMonitor(), np.linspace(-math.pi, math.pi, 720, endpoint=False)
+    for time in np.arange(0, 9, 0.1):
+        ranges = np.where(np.abs(angles) <= (time - 2) / 6 * math.pi, 0.0, 2.0)
+        monitor.update(Scan(np.full(720, time), angles, ranges), None, Pose(speed * time))
+    assert monitor.is_blank

@@ -55,6 +55,10 @@ class BreakAway:
             self._known_us = min(self._strength_us(), MAX_KICKS * STEP_US)
         self._kicks = 0
 
+    def give_up(self) -> None:
+        """End any stall and learn nothing from it, as the car has been disarmed."""
+        self._kicks = 0
+
     def kick(self, now: float, is_forward: bool, is_at_rest: bool, is_stalled: bool) -> float:
         """The least throttle for now, as a speed in m/s, for motors that are to run. Mostly 0."""
         since = now - self.kicked_at

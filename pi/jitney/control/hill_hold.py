@@ -37,6 +37,7 @@ class HillHold:
         self._rolled = 0.0  # metres forward
         self._stopped_at = math.inf
         self._full_force = throttle.speeding_up + throttle.coasting  # in m/s²
+        self._is_for_felt_slope = False  # it began because of what the IMU felt
         self._owed_s = 0.0  # of pulses
         self._needed_at = 0.0  # when it last gave any throttle
         self._last: SeenMotion | None = None
@@ -75,7 +76,7 @@ class HillHold:
     def release(self) -> None:
         """Let go, as the car is to move or has been disarmed."""
         self.uphill, self._base, self._rolled = 0.0, 0.0, 0.0
-        self._stopped_at, self._last = math.inf, None
+        self._stopped_at, self._last, self._is_for_felt_slope = math.inf, None, False
 
     def update(self, now: float, dt: float, state: StateEstimate) -> None:
         """Take one control cycle of `dt` seconds, in which the car should be standing."""
@@ -83,7 +84,9 @@ class HillHold:
         self._follow(state.seen)
         pull = self._slope.pull
         is_felt_level = state.attitude is not None and not self._slope.felt_pull
-        if self.uphill:
+        if self._is_for_felt_slope and not self._slope.felt_pull and state.attitude:
+            self.release()  # it has been set down level
+        elif self.uphill:
             if abs(self._drift) > ROLLED and state.seen:
                 base = self._base + RETURN_RATE * self._drift * dt
                 self._base = min(max(base, 0.0), MAX_BASE)
@@ -95,7 +98,7 @@ class HillHold:
         elif self.is_too_steep:
             self.uphill = -math.copysign(1.0, pull)
             self._base = LEAST_THROTTLE + max(abs(pull) - self._coasting, 0.0) * self._lag_s
-            self._rolled = 0.0
+            self._rolled, self._is_for_felt_slope = 0.0, self._slope.felt_pull != 0
         elif abs(self._rolled) > (ROLLED_IF_LEVEL if is_felt_level else ROLLED):
             self.uphill, self._base = -math.copysign(1.0, self._rolled), LEAST_THROTTLE
             downhill = max(-self.uphill * pull, ROLLING_PULL_SHARE * self._coasting)

@@ -31,6 +31,7 @@ class SlopeEstimator:
     def __init__(self, config: Config, motors: Motors) -> None:
         self._motors, self._braking = motors, config.throttle.braking
         self.felt_pull = self._correction = 0.0
+        self._corrected_pull = 0.0  # what was felt when the correction was made
         self._pitch = self._acceleration = 0.0
         self._attitude: Attitude | None = None
         self._readings: deque[SeenMotion] = deque(maxlen=COASTING_READINGS)
@@ -47,7 +48,7 @@ class SlopeEstimator:
 
     def set_pull(self, pull: float) -> None:
         """Take this for the pull, as the car has been seen to roll, or not to."""
-        self._correction = pull - self.felt_pull
+        self._correction, self._corrected_pull = pull - self.felt_pull, self.felt_pull
 
     def advance(self, attitude: Attitude | None, distance: float, turn: float) -> None:
         """Take the IMU's newest attitude, if any, and the unsigned motion since the last call."""
@@ -60,6 +61,8 @@ class SlopeEstimator:
             self._acceleration += share * (acceleration - self._acceleration)
             self._pitch += share * (attitude.pitch - self._pitch)
             self.felt_pull = _pull_of(self._pitch, self._acceleration)
+        if abs(self.felt_pull - self._corrected_pull) > PULL_TOLERANCE:  # it is on another floor
+            self._correction = 0.0
         self._correction *= math.exp(-distance / FADE_DISTANCE - turn / FADE_TURN)
         self._level_for = 0.0 if abs(self.pull) > SLOPED_PULL else self._level_for + distance
 

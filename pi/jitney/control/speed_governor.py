@@ -121,6 +121,7 @@ class SpeedGovernor:
         if state and math.isfinite(state.speed + state.yaw_rate):
             self._follow_slope(now, state)
         self._hold.release()
+        self.break_away.give_up()
         self.record(DriveCommand(now))
 
     def eased(self, command: DriveCommand, state: StateEstimate) -> DriveCommand:

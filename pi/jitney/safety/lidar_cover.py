@@ -1,8 +1,8 @@
 """Notices that something covers the lidar: all round, or ahead of the car or behind it.
 
 A lidar in open space has no returns either. But walls fade out by range, while a cover takes them
-at once, or from close by. The floor, too, can come and go at once as the chassis pitches. It
-never fills more than half of the view, and what a dive shows of it is far off and brief.
+at once, or while they are still near. The floor, too, can come and go at once as the chassis
+pitches. It never fills more than half of the view, and what a dive shows of it is far and brief.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections import deque
 
 import numpy as np
 
+from jitney.core.geometry import Pose
 from jitney.core.kernels import Vector, kernel
 from jitney.core.messages import Scan
 
@@ -27,8 +28,10 @@ FADING_SHARE = 0.9  # of a scan's longest range: what is farther may be at the l
 ENCLOSED_SECTORS = 20  # filled: over half of the view, so not the floor alone
 ONE_WALL_SECTORS = 6  # filled: a wall that is metres from fading
 ENCLOSED_FADE_S = 1.2  # at the least, for the walls all round to fade out at full speed
+LEAST_REACH = 8.0  # metres, that a lidar is taken to reach if it has never been seen to reach more
 STEADY_S = 2.0  # longer than any braking: what has been in view so long is no dive's floor
 RAMP_PITCH, RAMP_S = math.radians(2), 0.8  # such a change within so long is a ramp's foot or crest
+RANGE_STRIDE = 7  # every so many samples are enough to show the usual range
 MAX_STEP_S = 0.1  # that one scan counts for, since a gap in the scans shows nothing fading
 
 
@@ -76,18 +79,24 @@ class CoverMonitor:
         self._ahead, self._behind = OcclusionDetector(), OcclusionDetector()
         self._scanned_at, self._clock = -math.inf, 0.0  # the clock stands while no scans come
         self._enclosed_at = self._walled_at = self._bare_at = -math.inf
+        self._reach = LEAST_REACH
+        # Where the view was last enclosed, and how far from there those walls must still be seen.
+        self._enclosure: tuple[Pose, float] | None = None
         self._pitches: deque[tuple[float, float]] = deque()  # each after its time
 
-    def update(self, scan: Scan, pitch: float | None = None) -> None:
-        """Judge a new scan. `pitch` is the chassis's in radians, if that is known."""
+    def update(self, scan: Scan, pitch: float | None = None, odometry: Pose | None = None) -> None:
+        """Judge a new scan, with the chassis's pitch in radians and its pose, if they are known."""
         self._clock += min(scan.time - self._scanned_at, MAX_STEP_S)
         self._scanned_at, is_on_ramp = scan.time, self._is_on_ramp(pitch)
         returns, filled = _returns_and_filled_sectors(scan.angles, scan.ranges)
         is_empty = returns < max(MIN_RETURNS, BLANK_SHARE * self._usual_returns)
-        self.is_blank = is_empty and (self.is_blank or self._had_walls_just_now(is_on_ramp))
+        has_walls = self._had_walls_just_now(is_on_ramp) or self._is_still_among_walls(odometry)
+        self.is_blank = is_empty and (self.is_blank or has_walls)
         if not self.is_blank:
             self._usual_returns += 0.05 * (returns - self._usual_returns)
         self._note_walls(filled)
+        if odometry and filled >= ENCLOSED_SECTORS:
+            self._note_enclosure(scan.ranges, odometry)
         wedges = _wedge_counts(scan.angles, scan.ranges)
         for detector, counts in zip((self._ahead, self._behind), wedges, strict=True):
             samples, returns, walls, near = counts
@@ -106,6 +115,21 @@ class CoverMonitor:
             self._bare_at = self._clock
         elif self._clock - self._bare_at > STEADY_S:
             self._walled_at = self._clock
+
+    def _note_enclosure(self, ranges: Vector, odometry: Pose) -> None:
+        """Note how far the car must go from here before the walls round it can be out of range."""
+        sampled = ranges[::RANGE_STRIDE]
+        if len(sampled := np.sort(sampled[sampled > 0])):
+            self._reach = max(self._reach, float(sampled[-1]))
+            usual = float(sampled[len(sampled) // 2])
+            self._enclosure = odometry, FADING_SHARE * self._reach - usual
+
+    def _is_still_among_walls(self, odometry: Pose | None) -> bool:
+        """Whether the car is too near where walls enclosed it to have left them, however slowly."""
+        if odometry is None or self._enclosure is None:
+            return False
+        place, distance = self._enclosure
+        return odometry.distance_to(place) < distance
 
     def _had_walls_just_now(self, is_on_ramp: bool) -> bool:
         """Whether walls were in view so lately that they cannot have faded out by range."""

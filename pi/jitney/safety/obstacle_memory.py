@@ -70,7 +70,7 @@ class ObstacleMemory:
         if scan is self.scan:
             return
         self.scan = scan
-        self.cover.update(scan, state.attitude.pitch if state.attitude else None)
+        self.cover.update(scan, state.attitude.pitch if state.attitude else None, state.odometry)
         car, segments = (
             pose_at(self._history.rows, scan.time),
             segments_of(scan.angles, scan.ranges),

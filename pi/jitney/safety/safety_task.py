@@ -184,7 +184,7 @@ class SafetyTask:
             self._armed_at = now
             requested = topics.command.latest
             command, reason = self._guard.check(now, requested, state, commanded, sensor_fault)
-            topics.guard_reason.update(STUCK if commanded.is_stuck else reason)
+            topics.guard_reason.update(sensor_fault or (STUCK if commanded.is_stuck else reason))
             return command
         topics.guard_reason.update("")  # or it would be shown at the next arming
         # The drive alone might let the car coast, so brake before letting go.

@@ -54,7 +54,8 @@ class PulseGenerator:
 
         They are for steering and throttle, or on a differential robot for left and right.
         """
-        command = planned.output
+        # Only an ESC has a dead band to take up feedback that opposes the command.
+        command = planned.output if self._steered else planned.as_speeds
         now, speed = command.time, command.speed
         if command.braking and not self._brakes_at_neutral:
             speed = -math.copysign(COUNTER_SPEED, state.speed)
