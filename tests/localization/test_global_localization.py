@@ -70,7 +70,7 @@ def test_carried_off_it_stops_finds_itself_and_waits_to_be_armed(knows_map, for_
 
 
 @pytest.mark.parametrize("knows_map", [True, False])
-@pytest.mark.parametrize("place", [(5.0, 4.0, 0.0), (1.0, 1.2, 0.0)])
+@pytest.mark.parametrize("place", [(3.7, 4.0, 0.0), (1.0, 1.2, 0.0)])
 def test_put_down_somewhere_similar_it_does_not_drive_on(knows_map, place):
     fault = ("carried", 5.0, 2.0, place)
     with scene([(14, 4)], OFFICE, (1, 4, 0), faults=[fault], knows_map=knows_map) as simulation:

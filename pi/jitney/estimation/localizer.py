@@ -71,7 +71,7 @@ class Localizer:
         self._attitude_filter = AttitudeFilter()
         nose = vehicle.footprint.front - config.lidar_mount[0]
         self._floor_filter = FloorFilter(nose, self._attitude_filter.tilt_at, manager.are_on_walls)
-        topics.no_path_at.listen(lambda _: self._floor_filter.probe())
+        topics.no_path_at.listen(self._on_no_path)
         self._odometry = LidarOdometry(runtime.now, self._floor_filter)
         self._tracker, self._jobs = ObstacleTracker(), jobs
         self._steering_model = ActuatorModel(vehicle)
@@ -208,6 +208,17 @@ class Localizer:
         tracker.predict(cloud.time)
         update = partial(self._on_detections, cloud)
         self._jobs.detect(tracker.detector, cloud, tracker.confirmed_tracks.rows, update)
+
+    def _on_no_path(self, _: float) -> None:
+        """Have the car look at the lines that may be ramps.
+
+        With no given map any wall may be one, so it tries only those that its goal lies beyond.
+        """
+        goals, manager = self._topics.progress.latest.remaining, self._manager
+        if goals and manager.given_map is None:
+            self._floor_filter.probe(manager.backend.map_to_odom.step_to(goals[0].pose))
+        else:
+            self._floor_filter.probe()
 
     def _on_external_pose(self, external: ExternalPose | None) -> None:
         """Pass on an overhead tracker's pose, with the odometry's pose at the same time."""

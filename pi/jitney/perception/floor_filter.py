@@ -107,7 +107,7 @@ class _LineTrack:
 
     def is_being_probed(self, time: float) -> bool:
         is_recent = self.probed_at is not None and time - self.probed_at < OPEN_S
-        return is_recent and self.trust is Trust.STEADY
+        return is_recent and self.trust is not Trust.WALL
 
 
 class FloorFilter:
@@ -128,7 +128,7 @@ class FloorFilter:
         self._nearest = max(NEAREST_FLOOR, nose + NOSE_GAP)
         self._tracks: list[_LineTrack] = []
         self._retracted: list[Line] = []  # mapped, and then seen to move
-        self._time = 0.0
+        self._time, self._set_off_at = 0.0, math.inf
 
     def find_lines(self, points: Matrix, times: Vector, origin: tuple[float, float]) -> ScanLines:
         """Find the boundary lines among a scan's (N, 2) points, which are in the car's frame."""
@@ -160,17 +160,25 @@ class FloorFilter:
             track.trust = self._earned_trust(track, pose)
             trust = self._in_effect(track.trust, line)
             track.is_mapped |= trust <= (Trust.UNTRIED if self.maps_untried_lines else Trust.STEADY)
-            trusts.append(Trust.UNTRIED if trust and track.is_being_probed(time) else trust)
+            trusts.append(
+                max(trust, Trust.UNTRIED) if trust and track.is_being_probed(time) else trust
+            )
+        if math.hypot(pose.x, pose.y) > TRIAL_TRAVEL:
+            self._set_off_at = min(self._set_off_at, time)
         self._forget()
         return trusts
 
-    def probe(self) -> None:
+    def probe(self, towards: Pose | None = None) -> None:
         """Let the planner cross the lines that may yet be ramps, so that the car goes to look.
 
-        Each gets one such chance. It is for when there is no other way to the goal.
+        Each gets one such chance. It is for when there is no other way to the goal. If a place is
+        given, in the odometry frame, it must lie beyond the line.
         """
         for track in self._tracks:
-            if track.trust is Trust.STEADY and track.probed_at is None and track.latest.is_across:
+            line = track.latest
+            if towards and dot(complex(towards.x, towards.y) - line.first, line.normal) < 0:
+                continue
+            if track.trust is not Trust.WALL and track.probed_at is None and line.is_across:
                 track.probed_at = self._time
 
     def open_lines(self, pose: Pose) -> Matrix:
@@ -180,8 +188,12 @@ class FloorFilter:
         """
         lines = list(self._retracted)
         for track in self._tracks:
+            # A line that turns up later on may well be a wall that the map has long had.
+            is_suspect = track.has_moved or track.first_seen_at < self._set_off_at
             is_untrusted = self._in_effect(track.trust, track.latest) >= Trust.UNTRIED
-            if track.is_mapped and (is_untrusted or track.is_being_probed(self._time)):
+            if track.is_mapped and (
+                (is_suspect and is_untrusted) or track.is_being_probed(self._time)
+            ):
                 lines.append(track.latest)
         ends = [line.placed(pose.inverse())[:2] for line in lines]
         return np.array(ends, np.complex128).reshape(-1, 2).view(np.float64)

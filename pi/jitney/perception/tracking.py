@@ -34,7 +34,7 @@ TENTATIVE_HITS, TENTATIVE_SPEED = 3, 0.4  # hits, m/s: enough for driving to avo
 # Legs that have just stepped are avoided too: sooner if they have been in space that was seen free.
 MAX_LEGS_RADIUS = 0.3  # metres: of a detection of two legs in mid-stride
 STEP_DISTANCE, STEP_DISTANCE_WITHOUT_HITS = 0.1, 0.18  # metres
-STEP_S, STEPPED_S = 0.45, 0.6  # a step takes no longer; it is avoided for so long after
+STEP_S, STEPPED_S = 0.7, 0.6  # a step takes no longer; it is avoided for so long after
 VACATED_WIDTH = 0.06  # metres to each side of where it was, through which the beams must now pass
 
 MIN_COAST_S, MAX_COAST_S = 0.3, 0.8  # a track lasts so long unseen: longer, the longer it is known
