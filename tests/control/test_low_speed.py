@@ -36,7 +36,7 @@ def test_a_stick_held_at_a_wall_touches_nothing(least_speed, gap, stick):
     [
         ("f1tenth", (3.5, 3.6, 1.57), Flaws(least_speed=0.8)),
         ("f1tenth", (3.5, 3.6, 1.57), Flaws(least_speed=0.5, stiction_us=150)),
-        ("burger", (1.8, 3.4, 1.57), Flaws(least_speed=0.4)),
+        ("burger", (1.8, 3.4, 1.57), Flaws(least_speed=0.15)),  # half of its full speed
         ("burger", (1.8, 3.4, 1.57), Flaws(stiction_us=100)),
     ],
 )

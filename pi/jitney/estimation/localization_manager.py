@@ -84,6 +84,10 @@ class LocalizationManager:
         """Whether being told its pose may discard the map, and begin a new one."""
         return isinstance(self.backend, OnlineMapper) and self._began_empty
 
+    def has_blackout(self, now: float) -> bool:
+        """Whether it has gone so long with no valid scan that the next one will start a search."""
+        return now - self._last_valid_at > BLACKOUT_S and not self._has_external_pose
+
     def on_map(self, odometry: Pose) -> Pose:
         """Transform a pose from the odometry frame to the map's."""
         return self.backend.map_to_odom.compose(odometry)

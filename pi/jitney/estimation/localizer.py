@@ -33,6 +33,7 @@ from jitney.localization.ekf import (
     ProcessNoise,
 )
 from jitney.localization.lidar_odometry import LidarOdometry
+from jitney.localization.map_localizer import SEARCHING
 from jitney.localization.seen_motion import MotionFromScans
 from jitney.localization.stall import StallDetector
 from jitney.localization.wheel_encoder import WheelEncoder
@@ -149,7 +150,9 @@ class Localizer:
         is_at_rest = self._floor_filter.maps_untried_lines = self.is_resting()
         self._odometry.may_be_covered = self._topics.is_lidar_covered.latest
         registered = self._odometry.register_scan(scan, self._recent_history(), noise, ignored)
-        cloud = registered.cloud
+        cloud, ekf = registered.cloud, self._odometry.ekf
+        if registered.may_be_kidnapped:  # its match says nothing of the speed, which brakes go by
+            ekf.shift_speed(-ekf.corrected_rates(0.0, 0.0)[0], cloud.time)
         if seen := self._motion_from_scans.add_scan(registered):
             self._stall.add_reading(seen, self._drive_model.rates_at(seen.time))
 
@@ -330,7 +333,9 @@ class Localizer:
         odometry = Pose(*ekf.corrected_history(self._recent_history())[-1, 1:].tolist())
         pose = self._manager.on_map(odometry)
         motion = self._smooth_odometry, *ekf.corrected_rates(*self._rates)
-        trust = self._manager.lost_reason, backend.confidence
+        # The guard sees a scan before it is matched, and must not set off on the first of them.
+        blackout = SEARCHING if self._manager.has_blackout(self._runtime.now) else ""
+        trust = self._manager.lost_reason or blackout, backend.confidence
         drift = backend.uncertainty.position_sigma, self._manager.is_in_open_space
         attitude = self._fresh_attitude()
         seen = self._motion_from_scans.reading(self._runtime.now)
