@@ -4,6 +4,7 @@ import pytest
 
 from jitney.core.messages import Goal, Mode
 from jitney.core.orders import Go
+from jitney_tools.bench.held_stick import approach_run
 from jitney_tools.sim.flaws import Flaws
 from jitney_tools.sim.floors import floor
 from jitney_tools.sim.scenery import Ramp, Scenery
@@ -79,3 +80,8 @@ def test_soft_springs_are_not_taken_for_a_slope():
     robot = driven([(12, 3)], flaws=Flaws(softness=4, floor_echo=0.0))
     assert_arrived(robot)
     assert robot.truth[-1][0] < 9.5
+
+
+def test_a_stick_held_at_a_box_downhill_leaves_room_for_the_hold_to_take():
+    result = approach_run(238)
+    assert not result.touched and result.least_gap < 0.5

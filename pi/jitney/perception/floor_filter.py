@@ -178,7 +178,7 @@ class FloorFilter:
             line = track.latest
             if towards and dot(complex(towards.x, towards.y) - line.first, line.normal) < 0:
                 continue
-            if track.trust is not Trust.WALL and track.probed_at is None and line.is_across:
+            if track.trust is not Trust.WALL and track.probed_at is None:
                 track.probed_at = self._time
 
     def open_lines(self, pose: Pose) -> Matrix:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jitney.core.geometry import Pose
+from jitney.core.geometry import Footprint, Pose
 from jitney.core.kernels import Matrix
 from jitney.core.messages import (
     CommandedMotion,
@@ -47,6 +47,7 @@ SLOPE_SPEED = 1.0  # m/s: a level lidar does not see what is beyond a crest unti
 # The m/s² that are relied on where gravity cancels most of the coasting, and only the brake can
 # give them. It is so little that the car keeps slow and far from things there.
 DOWNHILL_SLOWING = 0.25
+HOLDING_DISTANCE = 0.25  # metres that the car may roll on downhill, before hill hold has it
 TOO_STEEP = "the slope is too steep to stop on: carry the car off it"
 BISECTION_STEPS = 5  # finds the safe speed to 1/32 of the wanted; each costs a collision check
 
@@ -284,6 +285,11 @@ class CollisionGuard:
         downhill = pull if speed > 0 else -pull
         return speed != 0 and downhill > max(self._vehicle.braking - DOWNHILL_SLOWING, 0.0)
 
+    def _would_roll_on(self, pull: float, speed: float) -> bool:
+        """Whether a car at this speed goes down a slope on which only hill hold can keep it."""
+        downhill = pull if speed > 0 else -pull
+        return speed != 0 and downhill > self._vehicle.guaranteed_coasting
+
     def _is_too_slow_to_drive(self, rates: SpeedAndTurn) -> bool:
         return self._footprint_speed(rates) < MIN_SLOWED_SPEED
 
@@ -297,7 +303,10 @@ class CollisionGuard:
         speed = math.copysign(max(abs(rates.speed), scene.least_speed), rates.speed)
         command = float(speed if rates.speed else 0.0), float(rates.turn)
         model = self._model._replace(coasting=self._slowing(scene, rates.speed))
-        return impact_speed(scene.points, model, scene.start, command, fan)
+        impact = impact_speed(scene.points, model, scene.start, command, fan)
+        if impact == 0 and self._would_roll_on(scene.pull, rates.speed):
+            return impact_speed(scene.points, _lengthened(model, speed), scene.start, command, fan)
+        return impact
 
     def _slowing(self, scene: _Scene, speed: float) -> float:
         """The m/s² of slowing that are relied on after this speed: coasting, less any downhill."""
@@ -357,6 +366,16 @@ def _halt(now: float, state: StateEstimate, turn: float, reason: str) -> GuardDe
     is_speed_known = _is_fresh(state.time, now, STALE_S) and math.isfinite(state.speed)
     braking = is_speed_known and _is_fast(state.speed)
     return GuardDecision(DriveCommand(now, 0.0, turn, braking), reason)
+
+
+def _lengthened(model: StoppingModel, direction: float) -> StoppingModel:
+    """The model, with its footprint longer by `HOLDING_DISTANCE` at the end that leads."""
+    front, rear, half_width = model.footprint
+    if direction > 0:
+        footprint = Footprint(front + HOLDING_DISTANCE, rear, half_width)
+    else:
+        footprint = Footprint(front, rear + HOLDING_DISTANCE, half_width)
+    return model._replace(footprint=footprint, circumscribed_radius=footprint.circumscribed_radius)
 
 
 def _worst_case_speed(state: StateEstimate, commanded: CommandedMotion) -> float:

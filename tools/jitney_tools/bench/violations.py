@@ -72,7 +72,9 @@ def wrong_reason(robot: Robot, faults: list[Fault], has_ramps: bool = False) -> 
     Returns "" if there is none.
     """
     ordinary = [ORDINARY_REASONS, ON_A_SLOPE] if has_ramps else [ORDINARY_REASONS]
-    ordinary += [STALLED] if robot.plan.parts.flaws.stiction_us else []
+    # A motor truly stalls if it sticks, or if its ESC takes the car's reverse for the brake.
+    has_other_esc = robot.plan.actual.throttle.reverse != robot.plan.config.throttle.reverse
+    ordinary += [STALLED] if robot.plan.parts.flaws.stiction_us or has_other_esc else []
     for time, status in robot.statuses:
         if not status.reason or re.match("|".join(ordinary), status.reason):
             continue
