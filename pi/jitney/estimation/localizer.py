@@ -7,36 +7,22 @@ from functools import partial
 import numpy as np
 
 from jitney.config import Config
-from jitney.control.actuator_model import ActuatorModel, motor_model
-from jitney.core.geometry import Pose, advance_on_arc, transform_points
+from jitney.core.geometry import Pose, transform_points
 from jitney.core.kernels import Matrix
 from jitney.core.messages import (
-    Attitude,
-    BoardReport,
     ExternalPose,
-    GyroReading,
     PointCloud,
     Scan,
     StateEstimate,
 )
 from jitney.core.vehicle import Vehicle
+from jitney.estimation.dead_reckoning import DeadReckoning
 from jitney.estimation.localization_manager import LocalizationManager
 from jitney.jobs import OnboardJobs
 from jitney.localization.attitude import AttitudeFilter
-from jitney.localization.deskew import PoseHistory, pose_at
-from jitney.localization.ekf import (
-    COMMANDED_SPEED_NOISE,
-    COMMANDED_STEERING_NOISE,
-    CONSTANT_VELOCITY_NOISE,
-    ENCODER_NOISE,
-    GYRO_NOISE,
-    ProcessNoise,
-)
+from jitney.localization.deskew import pose_at
 from jitney.localization.lidar_odometry import LidarOdometry
 from jitney.localization.map_localizer import SEARCHING
-from jitney.localization.seen_motion import MotionFromScans
-from jitney.localization.stall import StallDetector
-from jitney.localization.wheel_encoder import WheelEncoder
 from jitney.perception.floor_filter import FloorFilter
 from jitney.perception.ghosts import without_ghosts
 from jitney.perception.prediction import points_outside_discs
@@ -44,10 +30,7 @@ from jitney.perception.tracking import ObstacleTracker
 from jitney.runtime.supervisor import Supervisor
 from jitney.topics import Topics
 
-STALE_GYRO_S = 0.1  # with an older reading, the steering model gives the yaw rate
-STALE_ATTITUDE_S = 0.5  # a slope changes slowly, so this outlasts a burst of errors on the bus
 MAX_PREDICTION_S = 1.0  # with no scans the EKF keeps within this of now, and so in the history
-NOISE_PER_SPEED_CHANGE = 5.0  # extra random walk of the speed's error, for each m/s of change
 
 
 class Localizer:
@@ -69,31 +52,14 @@ class Localizer:
         self._topics = topics
         self._vehicle = vehicle
         self._manager = manager
-        self._attitude_filter = AttitudeFilter()
+        attitude_filter = AttitudeFilter()
         nose = vehicle.footprint.front - config.lidar_mount[0]
-        self._floor_filter = FloorFilter(nose, self._attitude_filter.tilt_at, manager.are_on_walls)
+        self._floor_filter = FloorFilter(nose, attitude_filter.tilt_at, manager.are_on_walls)
         topics.no_path_at.listen(self._on_no_path)
         self._odometry = LidarOdometry(runtime.now, self._floor_filter)
         self._tracker, self._jobs = ObstacleTracker(), jobs
-        self._steering_model = ActuatorModel(vehicle)
-        self._drive_model = motor_model(config)
-        self._motion_from_scans = MotionFromScans()
-        self._stall = StallDetector(0.0 if vehicle.steered else vehicle.footprint.half_width)
-        self._was_stalled = False
-        topics.gravity_pull.listen(partial(setattr, self._drive_model, "pull"))
-        topics.applied_command.listen(self._steering_model.add_command)
-        topics.applied_command.listen(self._drive_model.add_command)
-        topics.gyro.listen(self._on_gyro)
+        self._reckoning = DeadReckoning(runtime, topics, config, self._odometry, attitude_filter)
         topics.external_pose.listen(self._on_external_pose)
-        self._encoder = WheelEncoder(config.board.metres_per_tick)
-        if config.board.metres_per_tick:
-            topics.board.listen(self._on_board_report)
-        self._dead_reckoned, self._history = Pose(), PoseHistory(256)
-        self._history.append(runtime.now, self._dead_reckoned)
-        self._rates = (0.0, 0.0)  # dead reckoning's speed and yaw rate
-        self._matched_speed = 0.0  # that speed, at the last match
-        self._noise = ProcessNoise(CONSTANT_VELOCITY_NOISE, CONSTANT_VELOCITY_NOISE)
-        self._smooth_odometry = Pose()  # the corrected rates, integrated: it never jumps
         self._matched_to = -math.inf
 
     @property
@@ -112,10 +78,12 @@ class Localizer:
         """Loop for ever, publishing the pose by dead reckoning on each scan and timer tick."""
         while True:
             await self._runtime.tick(or_on=self._topics.scan)
-            self._dead_reckon_to(self._runtime.now)
+            self._reckoning.advance_to(self._runtime.now)
             ekf = self._odometry.ekf
             if self._runtime.now - ekf.time > MAX_PREDICTION_S:  # no scans
-                ekf.predict(self._recent_history(), ekf.time + 0.125, self._noise)
+                ekf.predict(
+                    self._reckoning.recent_history(), ekf.time + 0.125, self._reckoning.noise
+                )
             if self._topics.cloud.latest:
                 self._publish_state()
 
@@ -126,7 +94,7 @@ class Localizer:
             scan = self._topics.scan.latest
             if scan and scan.is_mostly_after(self._matched_to):  # a sample must count only once
                 self._matched_to = scan.time
-                self._dead_reckon_to(self._runtime.now)
+                self._reckoning.advance_to(self._runtime.now)
                 scan = without_ghosts(scan, self._topics.least_returns.latest)
                 await self._finish_scan(self._process_scan(scan))
 
@@ -136,8 +104,7 @@ class Localizer:
         Returns the deskewed cloud without people or other robots, posed in the odometry frame.
         """
         # 1. Choose the EKF's process noise.
-        noise = self._noise_for_match()
-        self._matched_speed = self._rates[0]
+        noise = self._reckoning.noise_for_match()
 
         # 2. Mask tracked obstacles and the fleet's other robots, which are not walls.
         self._jobs.flush_detections()
@@ -149,12 +116,11 @@ class Localizer:
         # 3. Lidar odometry: predict, deskew, run ICP, and update the EKF and the local map.
         is_at_rest = self._floor_filter.maps_untried_lines = self.is_resting()
         self._odometry.may_be_covered = self._topics.is_lidar_covered.latest
-        registered = self._odometry.register_scan(scan, self._recent_history(), noise, ignored)
-        cloud, ekf = registered.cloud, self._odometry.ekf
-        if registered.may_be_kidnapped:  # its match says nothing of the speed, which brakes go by
-            ekf.shift_speed(-ekf.corrected_rates(0.0, 0.0)[0], cloud.time)
-        if seen := self._motion_from_scans.add_scan(registered):
-            self._stall.add_reading(seen, self._drive_model.rates_at(seen.time))
+        registered = self._odometry.register_scan(
+            scan, self._reckoning.recent_history(), noise, ignored
+        )
+        self._reckoning.add_scan(registered)
+        cloud = registered.cloud
 
         # 4. Detect and track moving obstacles. Other robots report their own motion.
         if len(peers):
@@ -181,18 +147,6 @@ class Localizer:
         # If the car has been told of another place meanwhile, the cloud's pose is out of date.
         if self._manager.backend.map_to_odom is map_to_odom:
             self._topics.cloud.publish(replace(cloud, pose=map_to_odom.compose(cloud.pose)))
-
-    def _noise_for_match(self) -> ProcessNoise:
-        """The process noise since the last match. With no encoder, a change of speed adds to it.
-
-        That is when a wrong calibration, or a blocked wheel, would show.
-        """
-        translation, rotation = self._noise
-        if self._encoder.is_credible:
-            return ProcessNoise(ENCODER_NOISE, rotation)
-        change = abs(self._rates[0] - self._matched_speed)
-        random_walk = translation.random_walk + NOISE_PER_SPEED_CHANGE * change
-        return ProcessNoise(translation._replace(random_walk=random_walk), rotation)
 
     def _peer_discs(self) -> Matrix:
         """The fleet's other robots, as rows of x, y and radius in the odometry frame."""
@@ -226,92 +180,8 @@ class Localizer:
     def _on_external_pose(self, external: ExternalPose | None) -> None:
         """Pass on an overhead tracker's pose, with the odometry's pose at the same time."""
         if external:
-            history = self._odometry.ekf.corrected_history(self._recent_history())
+            history = self._odometry.ekf.corrected_history(self._reckoning.recent_history())
             self._manager.add_external_pose(external, pose_at(history, external.time))
-
-    def _on_board_report(self, report: BoardReport | None) -> None:
-        """Give the wheel encoder its ticks while the car is armed, and reset it otherwise."""
-        if report and report.armed:
-            self._encoder.add_ticks(report.time, report.wheel_ticks)
-        else:  # with no commands, there is no telling which way they go
-            self._encoder.reset()
-
-    def _on_gyro(self, gyro: GyroReading | None) -> None:
-        """Dead-reckon up to the time of an IMU reading, and update the attitude by it."""
-        if gyro:
-            self._dead_reckon_to(gyro.time)
-            self._attitude_filter.update(gyro, self._odometry.ekf.corrected_rates(*self._rates)[0])
-            if attitude := self._attitude_filter.attitude:
-                is_seen = self._motion_from_scans.reading(gyro.time) is not None
-                speed = self._drive_model.rates_at(gyro.time).speed
-                self._stall.add_attitude(attitude, speed, is_seen)
-
-    def _fresh_attitude(self) -> Attitude | None:
-        """The estimate of the pitch and roll, unless there is none or the IMU has fallen silent."""
-        attitude = self._attitude_filter.attitude
-        is_fresh = attitude is not None and self._runtime.now - attitude.time < STALE_ATTITUDE_S
-        return attitude if is_fresh else None
-
-    def _dead_reckon_to(self, now: float) -> None:
-        """Integrate speed and yaw rate up to `now`, and note the process noise of their sources.
-
-        The speed is the drive model's, corrected by the encoder. The yaw rate is the gyro's if that
-        is fresh, or else the steering model's.
-        """
-        gyro = self._topics.gyro.latest
-        dt = now - float(self._history.rows[-1, 0])
-        if dt <= 0:
-            return
-        armed = self._topics.status.latest.armed
-        self._follow_stall(now - dt, armed)
-        turn = self._steering_model.rates_at(now - dt / 2).turn
-        speed = self._drive_model.rates_at(now - dt / 2).speed
-        speed = self._encoder.corrected_speed(now, speed, dt)
-        if self._was_stalled:
-            speed = turn = 0.0
-        self._keep_from_reversing(now - dt, speed)
-        yaw_rate = self._vehicle.yaw_rate(speed, turn)
-        translation = COMMANDED_SPEED_NOISE if armed else CONSTANT_VELOCITY_NOISE
-        rotation = COMMANDED_STEERING_NOISE if armed else CONSTANT_VELOCITY_NOISE
-        if gyro and now - gyro.time < STALE_GYRO_S:
-            yaw_rate, rotation = gyro.yaw_rate, GYRO_NOISE
-        self._noise = ProcessNoise(translation, rotation)
-        self._rates = speed, yaw_rate
-        self._dead_reckoned = advance_on_arc(self._dead_reckoned, speed * dt, yaw_rate * dt)
-        self._history.append(now, self._dead_reckoned)
-        speed, yaw_rate = self._odometry.ekf.corrected_rates(*self._rates)
-        self._smooth_odometry = advance_on_arc(self._smooth_odometry, speed * dt, yaw_rate * dt)
-
-    def _follow_stall(self, now: float, armed: bool) -> None:
-        """As a stall begins or ends, drop the speed's error that the EKF has learnt meanwhile."""
-        is_witnessed = self._motion_from_scans.reading(now) or self._fresh_attitude()
-        if not armed or not (is_witnessed or self._topics.sensor_fault.latest):
-            self._stall.reset()
-        if self._stall.is_stalled != self._was_stalled:
-            self._was_stalled, ekf = self._stall.is_stalled, self._odometry.ekf
-            ekf.shift_speed(-ekf.corrected_rates(0.0, 0.0)[0], now)
-            if self._was_stalled:
-                self._drive_model.stop_dead()
-                self._rates = 0.0, self._rates[1]
-
-    def _keep_from_reversing(self, now: float, speed: float) -> None:
-        """Let dead reckoning's new `speed`, if lower, slow the estimate to rest but not past it.
-
-        The EKF's error in the speed would otherwise outlast the speed that it was an error of, and
-        a car that stopped sooner than its model would seem to back away.
-        """
-        before, ekf = self._rates[0], self._odometry.ekf
-        if abs(speed) >= abs(before) or speed * before < 0 or self._encoder.is_credible:
-            return
-        sense = math.copysign(1.0, before)
-        was, would_be = (sense * ekf.corrected_rates(each, 0.0)[0] for each in (before, speed))
-        if would_be < 0:
-            ekf.shift_speed(sense * (min(was, 0.0) - would_be), now)
-
-    def _recent_history(self) -> Matrix:
-        """Dead reckoning's rows of t, x, y, yaw, from a little before the EKF's time until now."""
-        rows = self._history.rows
-        return rows[max(rows[:, 0].searchsorted(self._odometry.ekf.time - 0.3) - 1, 0) :]
 
     def _on_detections(self, cloud: PointCloud, found: Matrix) -> None:
         """Update the tracks by a cloud's detections, and publish them again if those came late."""
@@ -330,14 +200,14 @@ class Localizer:
     def _publish_state(self) -> None:
         """Publish the pose on the map, carried forward from the last scan by dead reckoning."""
         ekf, backend = self._odometry.ekf, self._manager.backend
-        odometry = Pose(*ekf.corrected_history(self._recent_history())[-1, 1:].tolist())
+        odometry = Pose(*ekf.corrected_history(self._reckoning.recent_history())[-1, 1:].tolist())
         pose = self._manager.on_map(odometry)
-        motion = self._smooth_odometry, *ekf.corrected_rates(*self._rates)
+        motion = self._reckoning.smooth_odometry, *self._reckoning.corrected_rates
         # The guard sees a scan before it is matched, and must not set off on the first of them.
         blackout = SEARCHING if self._manager.has_blackout(self._runtime.now) else ""
         trust = self._manager.lost_reason or blackout, backend.confidence
         drift = backend.uncertainty.position_sigma, self._manager.is_in_open_space
-        attitude = self._fresh_attitude()
-        seen = self._motion_from_scans.reading(self._runtime.now)
+        attitude = self._reckoning.fresh_attitude()
+        seen = self._reckoning.motion_from_scans.reading(self._runtime.now)
         state = StateEstimate(self._runtime.now, pose, *motion, *trust, attitude, *drift)
-        self._topics.state.publish(replace(state, seen=seen, is_stalled=self._was_stalled))
+        self._topics.state.publish(replace(state, seen=seen, is_stalled=self._reckoning.is_stalled))
