@@ -5,6 +5,7 @@ import pytest
 
 from jitney.core.messages import MissionOutcome
 from jitney.core.orders import Steer
+from jitney_tools.bench.held_stick import approach_run
 from jitney_tools.sim.flaws import Flaws
 from jitney_tools.sim.floors import floor
 from tests.support import CAR, assert_arrived, collected, driven, scene
@@ -81,3 +82,13 @@ def test_a_car_with_no_imu_keeps_its_pose_when_caught_at_speed(seed):
         simulation.begin()
         simulation.advance(4.5)
     assert simulation.robots[0].pose_errors[-1] < 0.25
+
+
+def test_a_motor_that_does_not_slow_with_its_throttle_stops_short_of_a_leg():
+    assert not approach_run(69).touched
+
+
+def test_the_far_end_of_a_corridor_is_not_taken_for_a_black_leg():
+    with scene([(30, 1)], floor(50, 2), (1.5, 1, 0), seed=16) as simulation:
+        simulation.begin()
+        assert simulation.advance(4, lambda: simulation.robots[0].rig.body.speed > 1.5)

@@ -77,6 +77,7 @@ class Actuator:
             is_near_slope=governor.slope.is_near_slope,
             may_roll=governor.may_roll,
             least_speed=governor.least_speed.likely,
+            kept_speed=governor.kept_speed,
             is_stuck=self._was_stalled and governor.break_away.is_stuck,
         )
 

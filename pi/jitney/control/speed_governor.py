@@ -182,10 +182,14 @@ class SpeedGovernor:
             return 0.0
         if now - self.break_away.kicked_at < UNSEEN_S or self._may_leap(now, state):
             return self._predicted(now, state, worst).speed
-        speed = abs(state.seen.speed) if state.seen else 0.0
-        if PULSE_THROTTLE < speed < min(worst + RESOLUTION, UNLEARNT_SPEED):  # it may not slow
-            return self._predicted(now, state, speed).speed
-        return 0.0
+        return self._predicted(now, state, speed).speed if (speed := self.kept_speed) else 0.0
+
+    @property
+    def kept_speed(self) -> float:
+        """The unsigned speed that the scans show, if less throttle may fail to lower it; else 0."""
+        seen = self._state.seen if self._state else None
+        speed, worst = abs(seen.speed) if seen else 0.0, self.least_speed.worst
+        return speed if PULSE_THROTTLE < speed < min(worst + RESOLUTION, UNLEARNT_SPEED) else 0.0
 
     # The stages.
 

@@ -301,6 +301,7 @@ class CommandedMotion:
     is_near_slope: bool = False  # on one, or just past one
     may_roll: bool = False  # if it were left at neutral
     least_speed: float = 0.0  # that any throttle is known to give
+    kept_speed: float = 0.0  # m/s: its present speed, if that may be its least
     is_stuck: bool = False  # it has stalled, and kicks have not moved it
 
 

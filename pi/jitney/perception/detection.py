@@ -33,6 +33,7 @@ LEG_RADIUS = 0.05  # from the side of a leg that is seen to its middle
 NEAR_A_TRACK = 0.55  # so near a track, a segment counts unless it has long stood there
 PAUSED_WITHIN, PAUSED_SPEED = 0.35, 0.7  # and even then, so near a track slower than this in m/s
 WALKER_REACH, WALKING_SPEED = 0.45, 0.4  # so near a track faster than this, a return is a leg
+LEG_RETURNS, VACATED_VIEWS = 5, 3  # a thinner thing may have been missed by so many views
 MIN_RETURNS = 3  # in a detection; fewer may be noise
 
 
@@ -195,14 +196,31 @@ def _segment_evidence(
     x = y = new = fresh = old = count = 0.0
     for i in range(0, len(run), 1 + len(run) // 8):
         free = solid = earlier = 0.0
+        left_s = math.inf  # the age of the last view, but for recent ones, that had something there
         for view in range(VIEWS):
             if history.ages[view] < FORGOTTEN_S:
                 its_free, its_solid = _point_evidence(history, view, run[i, 0], run[i, 1])
                 free, solid = free + its_free, solid + its_solid
-                earlier += its_solid * (history.ages[view] > RECENT_S)
+                if its_solid and history.ages[view] > RECENT_S:
+                    earlier, left_s = earlier + 1, min(left_s, history.ages[view])
+        if earlier and len(run) >= LEG_RETURNS and _was_vacated(history, run[i], left_s):
+            earlier = 0.0
         new, old = new + (free >= 2 and earlier == 0), old + (solid >= 4 and solid > free)
         x, y, fresh, count = x + run[i, 0], y + run[i, 1], fresh + (earlier == 0), count + 1
     return x / count, y / count, new / count, fresh / count, old / count
+
+
+@no_alloc_helper
+def _was_vacated(history: _ScanHistory, point: Vector, within_s: float) -> bool:
+    """Whether several views of the last so many seconds saw through a point's place.
+
+    Then what stood there before was no furniture: someone may be walking back the way they came.
+    """
+    free = 0.0
+    for view in range(VIEWS):
+        if history.ages[view] < within_s:
+            free += _point_evidence(history, view, point[0], point[1])[0]
+    return free >= VACATED_VIEWS
 
 
 @no_alloc_helper

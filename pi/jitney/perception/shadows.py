@@ -19,6 +19,7 @@ from jitney.perception.sweep import HEADING, RANGE, TIME, Sweep, X, Y
 # if it is one wall to both sides.
 COS, SIN, LOST, RARITY, DEPTH, IS_IN_A_WALL = range(3, 9)
 
+OPEN_LOST, OPEN_RANGE = 8, 10.0  # samples, between returns at over so many metres
 MAX_LOST = 40  # samples: a wider hole is a window or open space
 SAME_WALL = 0.15  # the share by which the ranges to either side may differ, or else it is an edge
 # A packed sample is lost if its range is far from its neighbour's, as by a ghost or at an edge.
@@ -134,7 +135,9 @@ def _holes_in(sweep: Sweep, believed: Vector, counts: Vector) -> Matrix:
         counts[0] += right >= sweep.first
         if right < sweep.first or left < 0 or not explained < lost <= MAX_LOST:
             continue
-        if not _is_an_edge(believed[left], believed[right], lost, sweep.step):
+        # A corridor whose end is out of range leaves a wide hole between the farthest returns.
+        is_open = lost > OPEN_LOST and min(believed[left], believed[right]) > OPEN_RANGE
+        if not is_open and not _is_an_edge(believed[left], believed[right], lost, sweep.step):
             counts[lost] += 1
             hole, middle = holes[count], (left + right) // 2
             across = wrap_angle(beams[right, HEADING] - beams[left, HEADING])

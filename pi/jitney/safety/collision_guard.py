@@ -180,6 +180,7 @@ class CollisionGuard:
             points = with_occluded_walls(points, self.local_costmap, state.pose, horizon)
         # A car that cannot crawl could never park, were a creep too checked at its least speed.
         least_speed = commanded.least_speed if abs(requested.speed) > CREEP_SPEED else 0.0
+        least_speed = max(least_speed, commanded.kept_speed)
         tracks = self.tracks.extrapolated_to(state.time)
         return _Scene(points, state.pose, tracks, start, commanded.pull, least_speed)
 
