@@ -281,6 +281,7 @@ def test_a_motor_that_sticks_or_cannot_crawl_is_measured(
     assert (found.reverse, found.full_speed) == (reverse, pytest.approx(4, rel=0.15))
 
 
+@pytest.mark.long
 def test_eccentric_wheels_springs_and_play_are_no_cause_to_refuse(tmp_path):
     flaws = Flaws(wheel_runout_mm=0.9, steering_play_deg=3, softness=2)
     actual = {"lidar": {"y": -0.05}, "steering": {"neutral_us": 1390}}
@@ -301,6 +302,7 @@ def test_hops_keep_to_the_cleared_floor_and_play_is_no_end_stop(tmp_path, seed):
     assert found.vehicle.max_steer_deg == pytest.approx(case.actual.vehicle.max_steer_deg, abs=2)
 
 
+@pytest.mark.long
 def test_a_tilted_lidar_in_a_large_room_is_not_misled_and_is_told_to_be_levelled(tmp_path):
     flaws = Flaws(lidar_tilt_deg=3, lidar_roll_deg=-1.5, lidar_height=0.18)
     mount = {"lidar": {"x": 0.3, "yaw_deg": 70, "upside_down": True}}

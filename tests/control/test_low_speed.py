@@ -19,6 +19,7 @@ def top_speed(robot, after_s=0.0):
     return (np.hypot(*np.diff(truth[:, 1:3], axis=0).T) / np.diff(truth[:, 0])).max()
 
 
+@pytest.mark.sweep(quick=["0.4-0.3-*"])
 @pytest.mark.parametrize("least_speed", [0.4, 0.7, 1.0])
 @pytest.mark.parametrize(("gap", "stick"), [(0.15, 1.0), (0.4, 0.3), (1.5, 1.0)])
 def test_a_stick_held_at_a_wall_touches_nothing(least_speed, gap, stick):
@@ -32,6 +33,7 @@ def test_a_stick_held_at_a_wall_touches_nothing(least_speed, gap, stick):
     assert not robot.touched and robot.min_wall_clearance < 0.45
 
 
+@pytest.mark.sweep(quick=["*flaws1", "*flaws2"])
 @pytest.mark.parametrize(
     ("vehicle", "goal", "flaws"),
     [
@@ -75,6 +77,7 @@ def test_a_car_caught_in_a_bare_corridor_counts_no_travel_and_says_so():
     assert min(command.speed for command in commands) < 0  # it has tried to back out
 
 
+@pytest.mark.sweep(quick=["0"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_car_with_no_imu_keeps_its_pose_when_caught_at_speed(seed):
     options = {"settings": {"imu": {"enabled": False}}, "faults": [("caught", 3.0, 9)]}

@@ -38,6 +38,7 @@ def test_midway_along_a_bare_corridor_it_says_that_it_is_unsure(knows_map):
         assert_unsure(robot)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("distance", [4, 6])
 def test_the_noise_of_one_far_wall_does_not_seem_to_show_motion_along_it(distance):
     with scene([(30, distance)], floor(50, 20), (20, distance, 0), seed=1) as simulation:
@@ -46,11 +47,13 @@ def test_the_noise_of_one_far_wall_does_not_seem_to_show_motion_along_it(distanc
     assert max(robot.pose_errors) < 1
 
 
+@pytest.mark.long
 def test_caught_with_no_imu_it_does_not_say_that_it_has_arrived():
     robot = driven([(24, 1)], CORRIDOR, IN_CORRIDOR, faults=[("caught", 4.5, 99)], imu=None)
     assert outcome_of(robot) is not MissionOutcome.ARRIVED
 
 
+@pytest.mark.long
 def test_under_an_overhead_tracker_it_is_sure():
     robot = driven([(20, 1)], CORRIDOR, IN_CORRIDOR, {"pose": {"source": "external"}})
     assert outcome_of(robot) is MissionOutcome.ARRIVED
@@ -107,6 +110,7 @@ def test_too_far_from_any_wall_it_stops_and_says_why(monkeypatch):
     assert abs(robot.rig.body.speed) < 0.01
 
 
+@pytest.mark.long
 def test_with_no_imu_and_slack_steering_it_does_not_take_one_wall_for_another():
     actual, flaws = {"steering": {"neutral_us": 1520}}, Flaws(steering_play_deg=4)
     with scene(

@@ -116,6 +116,7 @@ def test_a_ramp_is_driven(flaws):
     assert_arrived(driven([GOAL], CORRIDOR, START, scenery=HUMP, flaws=flaws))
 
 
+@pytest.mark.long
 def test_a_closed_door_that_may_be_a_ramp_is_looked_at_and_then_believed():
     with scene([GOAL], CORRIDOR, START, flaws=RIGID, imu=None) as simulation:
         add_block(simulation, 6, 0, 6.2, 2.6)

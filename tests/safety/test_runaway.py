@@ -59,6 +59,7 @@ def corrupted_drive(corrupt, max_speed, has_imu=True, seed=0, seconds=3.0):
     return robot, speeds
 
 
+@pytest.mark.sweep(quick=["*-2.0"])
 @pytest.mark.parametrize("max_speed", [0.5, 2.0])
 @pytest.mark.parametrize("wrong", [*SCANS, *IMU])
 def test_no_single_wrong_estimate_makes_it_speed(wrong, max_speed):

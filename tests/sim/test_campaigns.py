@@ -23,6 +23,7 @@ def test_a_run_with_random_faults_arrives(tmp_path, seed):
     assert simulation.robots[0].has_arrived
 
 
+@pytest.mark.long
 def test_a_run_with_flaws_too_does_no_wrong(tmp_path):
     simulation, _, violations = run_with_faults(tmp_path, 20002)
     assert simulation.robots[0].has_arrived and not violations
@@ -47,6 +48,7 @@ def test_a_fault_comes_at_its_share_of_the_way_and_the_car_is_then_armed_again()
 
 def test_a_car_that_drives_on_blind_is_a_runaway(monkeypatch):
     monkeypatch.setattr("jitney.safety.collision_guard.STALE_SCAN_S", 99.0)
+    monkeypatch.setattr("jitney.estimation.localization_manager.BLACKOUT_S", 99.0)
     robot, injector = driven_with_faults(PlannedFault("lidar_silent", 0.05, 0.0, 6.0))
     assert "lidar_silent" in runaway(robot, injector.injected, injector.armed_at)
 
