@@ -17,7 +17,7 @@ from jitney.core.work import Work
 from jitney.localization.drift_search import PoseFix
 from jitney.localization.hypothesis_test import RelocalizationResult
 from jitney.localization.lidar_odometry import RegisteredScan, is_graph_keyframe_apart
-from jitney.localization.map_localizer import BREAK_FIT, MapLocalizer
+from jitney.localization.map_localizer import MapLocalizer
 from jitney.localization.pose_uncertainty import PoseUncertainty, held_directions
 from jitney.mapping.graph_builder import GraphBuilder
 from jitney.mapping.occupancy_grid import RETURN_S, OccupancyGrid
@@ -29,6 +29,7 @@ REDRAW_ERROR, LEVER_ARM = 0.08, 5.0  # metres; the error is over a cell and a ha
 # Each scan applies this share of a correction, but at least so many metres, so that it ends.
 EASING, MIN_EASING = 0.1, 0.01
 KIDNAP_FIT = 0.3  # a share of inliers so low that the scan is of another place
+RECOVERED_FIT = 0.7  # that the next valid scan has, if that one was only torn
 KEYFRAMES_PER_JOB = 20  # at most, so that a long backlog still gives results as it goes
 SURE_SIGMA = 0.03  # metres: keyframes that are mapped with less drift can undo the drift later
 
@@ -186,7 +187,7 @@ class OnlineMapper:
         least = min(self._worst_fit, registered.fit)
         self._worst_fit = 1.0 if registered.is_valid else least
         return registered.may_be_kidnapped or (
-            registered.is_valid and least < KIDNAP_FIT and registered.fit < BREAK_FIT
+            registered.is_valid and least < KIDNAP_FIT and registered.fit < RECOVERED_FIT
         )
 
     def _ease_in_correction(self, odometry: Pose) -> None:
